@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import timing
 
 import mirror_polyak_jax as mp
-from mirror_polyak_jax.projection import project_onto_cut
+from mirror_polyak_jax.certificates import certificate_for
+from mirror_polyak_jax.step.projection import project_onto_cut
 
 STEPS = 100
 
@@ -18,11 +19,11 @@ def evaluations_per_step(problem, steps):
     """Replays the solver's steps, since a solution does not keep the root-finder's count."""
 
     def step(points, _):
-        score, grads = problem._evaluate(points)
-        taken = project_onto_cut(problem._maps(), points, grads, score.excess)
+        _, score, grads = certificate_for(problem.lifted()).assess(points, True)
+        taken = project_onto_cut(problem.lifted().maps, points, grads, score.excess)
         return taken.points, taken.evaluations
 
-    return jax.lax.scan(step, problem._first_points(), length=steps)[1]
+    return jax.lax.scan(step, problem.lifted().start(), length=steps)[1]
 
 
 @jax.jit

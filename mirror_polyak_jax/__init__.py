@@ -1,10 +1,10 @@
 """Convex optimisation in JAX with no step size to tune and a certified answer."""
 
 from mirror_polyak_jax import losses, regularizers
+from mirror_polyak_jax.data.matrix_free import LinearOperator
 from mirror_polyak_jax.geometry.base import MirrorMap
 from mirror_polyak_jax.geometry.binary_entropy import BinaryEntropy
 from mirror_polyak_jax.geometry.burg import Burg
-from mirror_polyak_jax.geometry.constraints import Box, L1Ball, L2Ball, NonNegative, Simplex
 from mirror_polyak_jax.geometry.entropy import Entropy
 from mirror_polyak_jax.geometry.euclidean import Euclidean
 from mirror_polyak_jax.geometry.matrix import LogDet, VonNeumann
@@ -12,17 +12,20 @@ from mirror_polyak_jax.geometry.norms import PNorm, Quartic
 from mirror_polyak_jax.geometry.penalty import L1
 from mirror_polyak_jax.geometry.product import divergence
 from mirror_polyak_jax.geometry.quadratic import Quadratic
-from mirror_polyak_jax.methods.exact_cuts import ExactCuts
+from mirror_polyak_jax.geometry.sets.balls import L1Ball, L2Ball
+from mirror_polyak_jax.geometry.sets.box import Box, NonNegative
+from mirror_polyak_jax.geometry.sets.simplex import Simplex
+from mirror_polyak_jax.methods.exact_cuts.method import ExactCuts
 from mirror_polyak_jax.methods.level import Level
 from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
 from mirror_polyak_jax.methods.norm_polyak import NormPolyak
 from mirror_polyak_jax.methods.twin_polyak import TwinPolyak
 from mirror_polyak_jax.plotting import plot_history
 from mirror_polyak_jax.problems.base import Problem
-from mirror_polyak_jax.problems.fenchel import fenchel
 from mirror_polyak_jax.problems.game import matrix_game
-from mirror_polyak_jax.problems.lifting import lift
-from mirror_polyak_jax.problems.named import (
+from mirror_polyak_jax.problems.lifted import lift
+from mirror_polyak_jax.problems.linear.fenchel import fenchel
+from mirror_polyak_jax.problems.linear.named import (
     elastic_net,
     huber,
     logistic,
@@ -31,9 +34,9 @@ from mirror_polyak_jax.problems.named import (
     ridge,
     squared_hinge,
 )
-from mirror_polyak_jax.problems.operators import LinearOperator
 from mirror_polyak_jax.solution import History, Solution
-from mirror_polyak_jax.solvers import minimize, solve, solve_path
+from mirror_polyak_jax.solvers.entry import minimize, solve
+from mirror_polyak_jax.solvers.path import solve_path
 from mirror_polyak_jax.status import ConvergenceWarning, Status
 from mirror_polyak_jax.transform import MirrorPolyakState, mirror_polyak
 

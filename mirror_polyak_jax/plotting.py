@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from mirror_polyak_jax import _checks
+from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.solution import Solution
 
 # Beyond this, the lanes of a vmapped solution share a colour and an entry in the legend.
@@ -73,11 +73,11 @@ def _curves(label: str, solution: Any, f_min: Any) -> dict[tuple[int, ...], np.n
         if not np.isfinite(gaps).any():
             raise ValueError(f"solutions: {label!r} has no finite gap. Pass f_min to plot values.")
     else:
-        f_min = np.asarray(_checks.as_numbers("f_min", f_min), float)
-        _checks.require_broadcast("f_min", f_min, values.shape[:-1])
-        _checks.require(np.isfinite(f_min).all(), f"f_min must be finite, got {f_min}.")
+        f_min = np.asarray(checks.as_numbers("f_min", f_min), float)
+        checks.require_broadcast("f_min", f_min, values.shape[:-1])
+        checks.require(np.isfinite(f_min).all(), f"f_min must be finite, got {f_min}.")
         heights = values - f_min[..., None]
-        _checks.require((heights >= 0).any(), f"f_min is above every value of {label!r}.")
+        checks.require((heights >= 0).any(), f"f_min is above every value of {label!r}.")
     heights = np.where((heights > 0) & (heights < np.inf), heights, np.nan)
 
     # The padding begins where nothing changes. `steps` also counts those before a resume.

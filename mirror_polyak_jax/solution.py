@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from mirror_polyak_jax import _checks
+from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.status import Status
 
 
@@ -34,7 +34,7 @@ class Solution:
         intercept: The intercept, if the problem has one.
         value: The primal objective at ``x``.
         gap: An upper bound on ``value - f*``, and infinite if there is none.
-        tolerance: ``atol + rtol * abs(value)``, with the defaults filled in.
+        tolerance: The gap that counts as success: ``atol + rtol * abs(value)``, or by default less.
         success: Whether ``gap <= tolerance``.
         status: The ``Status`` code that says how the solve ended.
         steps: The number of steps taken, including those before a ``resume``.
@@ -62,7 +62,7 @@ class Solution:
 
     def __repr__(self) -> str:
         readable = isinstance(self.status, jax.Array | np.ndarray | np.integer)
-        if not readable or _checks.is_traced(self.status):
+        if not readable or checks.is_traced(self.status):
             return f"Solution(status={self.status!r})"
         if np.ndim(self.status) > 0:
             return f"Solution(shape={self.status.shape}, status={count_statuses(self.status)})"
@@ -74,7 +74,7 @@ class Solution:
 
 def _number(value: Any, digits: int) -> str:
     value = jax.lax.stop_gradient(value)
-    return "traced" if _checks.is_traced(value) else f"{float(value):.{digits}g}"
+    return "traced" if checks.is_traced(value) else f"{float(value):.{digits}g}"
 
 
 def count_statuses(status: Any) -> dict[str, int]:

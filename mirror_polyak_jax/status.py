@@ -48,7 +48,8 @@ _MESSAGES = {
     ),
     Status.F_MIN_TOO_HIGH: (
         "A value below f_min was seen, so f_min is not the minimum. Try a lower f_min, or "
-        "method=Level(...) if it is unknown. For lift: f + q went negative, so check q."
+        "method=Level(...) if it is unknown. "
+        "For a lifted problem, the gap went negative: check q, or your conjugate."
     ),
     Status.F_MIN_UNREACHABLE: (
         "The gradient proves that no feasible point of a convex objective reaches f_min. Try a "

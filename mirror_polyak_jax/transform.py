@@ -10,13 +10,15 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mirror_polyak_jax import _checks
-from mirror_polyak_jax._numerics import add_up, all_of, divide, epsilon, working_dtype
-from mirror_polyak_jax.geometry.base import MirrorMap, Point
+from mirror_polyak_jax.core import checks, rounding
+from mirror_polyak_jax.core.numerics import add_up, all_of, divide, working_dtype
+from mirror_polyak_jax.core.pytree import leaf_names
+from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
-from mirror_polyak_jax.projection import is_sequential, project_onto_cut
-from mirror_polyak_jax.split_leaves import split_maps
 from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.step.projection import is_sequential, project_onto_cut
+from mirror_polyak_jax.step.split_leaves import split_maps
 
 _USAGE = "updates, state = opt.update(grads, state, params, value=loss)"
 
@@ -88,13 +90,13 @@ def mirror_polyak(
     Reference: Kunstner, D'Orazio, Portella and Taylor, "Mirror Polyak and a Primal-Dual Lifting".
     """
     sequential = is_sequential(projection)
-    default_f_min = _checks.finite_scalar("f_min", f_min)
-    eps = _checks.positive("eps", eps, or_zero=True)
+    default_f_min = checks.finite_scalar("f_min", f_min)
+    eps = checks.positive("eps", eps, or_zero=True)
     if not callable(scaling):
-        scaling = _checks.positive("scaling", scaling, or_zero=True)
+        scaling = checks.positive("scaling", scaling, or_zero=True)
     if max_learning_rate is not None:
-        max_learning_rate = _checks.as_numbers("max_learning_rate", max_learning_rate)
-        _checks.require(
+        max_learning_rate = checks.as_numbers("max_learning_rate", max_learning_rate)
+        checks.require(
             np.ndim(max_learning_rate) == 0 and max_learning_rate >= 0,
             "max_learning_rate must be a non-negative scalar or None.",
         )
@@ -103,7 +105,7 @@ def mirror_polyak(
         params = jax.tree.map(jnp.asarray, params)
         leaves, maps = _float_leaves(params), maps_for(mirror, params)
         require_in_domain("params", maps, params)
-        kept = [(m, x) for m, x in zip(maps, leaves, strict=True) if m._keeps_dual]
+        kept = [(m, x) for m, x in zip(maps, leaves, strict=True) if m.keeps_dual]
         return MirrorPolyakState(
             count=jnp.zeros((), jnp.int32),
             stepsize=jnp.zeros((), working_dtype(*(x.dtype for x in leaves))),
@@ -136,7 +138,7 @@ def mirror_polyak(
             *_matching_leaves(updates, params),
             state,
             _Settings(value, target, factor, max_learning_rate, eps),
-            all_of(m._is_valid() for m in {id(m): m for m in maps}.values()),
+            all_of(m.is_valid() for m in {id(m): m for m in maps}.values()),
             structure=jax.tree.structure(updates),
             sequential=sequential,
             axis_name=axis_name,
@@ -156,7 +158,7 @@ class _Settings(NamedTuple):
 # Jitted so that a loop without jit compiles the root-finder once, not at every step.
 @jax.jit(static_argnames=("structure", "sequential", "axis_name"), inline=True)
 def _update(
-    maps: list[MirrorMap],
+    maps: list[Geometry],
     grads: list[Array],
     leaves: list[Array],
     state: MirrorPolyakState,
@@ -186,13 +188,15 @@ def _update(
     above = (value - f_min).astype(dtype)
     active = valid & (above > 0) & (scaling > 0)
     excess = divide(above, scaling, above) + _rise(maps, leaves, points, grads, dtype)
-    rounding = 8 * _coarsest_epsilon(settings.value, above) * (jnp.abs(value) + jnp.abs(f_min))
+    slack = (
+        rounding.SUM * _coarsest_epsilon(settings.value, above) * (jnp.abs(value) + jnp.abs(f_min))
+    )
     step = project_onto_cut(
         maps,
         points,
         grads,
         jnp.where(active | ~jnp.isfinite(excess), excess, 0),
-        slack=rounding.astype(dtype),
+        slack=slack.astype(dtype),
         cap=cap,
         damping=divide(eps, scaling**2),
         sequential=sequential,
@@ -207,10 +211,10 @@ def _update(
     dual: list[Array] = []
     expected: list[Array] = []
     for m, x, new, change in zip(maps, leaves, step.points, step.changes, strict=True):
-        if m._moves_straight:
+        if m.moves_straight:
             updates.append(change.astype(x.dtype))
         else:
-            updates.append(jnp.where(moves, m._update_to(x, new.x), 0))
+            updates.append(jnp.where(moves, m.update_to(x, new.x), 0))
         if new.u is not None:
             # What a skipped step worked out may rest on invalid input, so it is not kept.
             dual.append(jnp.where(moves, new.u, state.dual[len(dual)]))
@@ -222,20 +226,20 @@ def _update(
 
 
 def _current_points(
-    maps: list[MirrorMap], leaves: list[Array], state: MirrorPolyakState
+    maps: list[Geometry], leaves: list[Array], state: MirrorPolyakState
 ) -> list[Point]:
-    kept = [x.shape for m, x in zip(maps, leaves, strict=True) if m._keeps_dual]
+    kept = [x.shape for m, x in zip(maps, leaves, strict=True) if m.keeps_dual]
     if kept != [u.shape for u in state.dual]:
         raise ValueError("state does not match mirror and params. Make it with this opt.init.")
     memory = iter(zip(state.dual, state.expected, strict=True))
     return [
-        _recall(m, x, *next(memory)) if m._keeps_dual else m._place(_widen(x))
+        _recall(m, x, *next(memory)) if m.keeps_dual else m.place(_widen(x))
         for m, x in zip(maps, leaves, strict=True)
     ]
 
 
 def _rise(
-    maps: list[MirrorMap], leaves: list[Array], points: list[Point], grads: list[Array], dtype: Any
+    maps: list[Geometry], leaves: list[Array], points: list[Point], grads: list[Array], dtype: Any
 ) -> Array:
     """The linear model's rise from the parameters, where the loss was taken, to the points.
 
@@ -243,9 +247,9 @@ def _rise(
     """
     terms = []
     for m, x, point, g in zip(maps, leaves, points, grads, strict=True):
-        if not m._moves_straight:
+        if not m.moves_straight:
             term = jnp.sum(g * (point.x - _widen(x)))
-            term += m._penalty(point.x) - m._penalty(_widen(x))
+            term += m.penalty(point.x) - m.penalty(_widen(x))
             terms.append(lax.psum(term, m.axis_name) if m.axis_name else term)
     return add_up(terms, dtype)
 
@@ -258,21 +262,21 @@ def _widen(x: Array) -> Array:
     return x.astype(working_dtype(x.dtype))
 
 
-def _free_dual(mirror_map: MirrorMap, x: Array) -> Array:
-    u = mirror_map._replace(constraint=None)._place(_widen(x)).u
+def _free_dual(mirror_map: Geometry, x: Array) -> Array:
+    u = mirror_map._replace(constraint=None).place(_widen(x)).u
     assert u is not None
     return u
 
 
-def _recall(mirror_map: MirrorMap, x: Array, dual: Array, expected: Array) -> Point:
+def _recall(mirror_map: Geometry, x: Array, dual: Array, expected: Array) -> Point:
     """The stored dual coordinates, except where someone else has changed the parameters."""
     untouched = x == expected
-    if not mirror_map._is_separable:
+    if not mirror_map.is_separable:
         untouched = jnp.all(untouched)
     fresh = _free_dual(mirror_map, x)
     # An infinitesimal outside change counts too, or derivatives in params would be lost.
     stored = _add_tangent(dual, fresh - _free_dual(mirror_map, expected))
-    return mirror_map._place(_widen(x), jnp.where(untouched, stored, fresh))
+    return mirror_map.place(_widen(x), jnp.where(untouched, stored, fresh))
 
 
 @jax.custom_jvp
@@ -303,4 +307,8 @@ def _matching_leaves(grads: optax.Updates, params: optax.Params) -> tuple[list[A
     grad_shapes, shapes = [jnp.shape(g) for g in grad_leaves], [x.shape for x in leaves]
     if grad_shapes != shapes:
         raise ValueError(f"grads have leaves of shapes {grad_shapes}, but params have {shapes}.")
+    # By name, as a list may stand for a tuple and a dict for a module.
+    for grad_name, name in zip(leaf_names(grads), leaf_names(params), strict=True):
+        if grad_name != name:
+            raise ValueError(f"grads have a leaf {grad_name!r} where params have {name!r}.")
     return grad_leaves, leaves

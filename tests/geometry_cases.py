@@ -6,7 +6,7 @@ from helpers import quick_jit
 
 import mirror_polyak_jax as mp
 from mirror_polyak_jax.geometry.product import maps_for
-from mirror_polyak_jax.projection import project_onto_cut
+from mirror_polyak_jax.step.projection import project_onto_cut
 
 SHAPE = (2, 3)
 SCALE = 2.5
@@ -133,7 +133,7 @@ class Case:
 
 @quick_jit
 def place(mirror_map, x):
-    return mirror_map._place(x)
+    return mirror_map.place(x)
 
 
 @quick_jit(static_argnames="sequential")

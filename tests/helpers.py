@@ -39,3 +39,7 @@ def run_python(*arguments, cwd=None, timeout=300, **environment):
     )
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)

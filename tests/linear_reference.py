@@ -72,7 +72,13 @@ class Model:
         return self.value(x)
 
     def check(self, solution):
-        """The value is the objective's, and the gap bounds the suboptimality."""
+        """It succeeded, and rightly."""
+        assert solution.success, solution
+        self.check_gap(solution)
+
+    def check_gap(self, solution):
+        """The value is the objective's, and a finite gap bounds the suboptimality."""
+        assert np.isfinite(solution.gap)
         x = self.stack(solution)
         rounding = self.rounding(x, solution.x.dtype)
         assert abs(self.value(x) - float(solution.value)) <= rounding + 1e-300

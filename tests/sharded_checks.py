@@ -104,7 +104,41 @@ def minimize_sharded(mode):
     assert solution.x.addressable_shards[0].data.shape == (N // 4,)
 
 
+def one_problem_each(mode):
+    """Inside shard_map, against vmap."""
+    mesh, lams = split(mode, A)[0].sharding.mesh, np.arange(1.0, 5.0)
+    small, b = A[:30, :3], 1.0 * (A[:30, 0] > A[:30, 4])
+    simplex = mp.Entropy(constraint=mp.Simplex())
+    free = mp.LinearOperator(lambda x, A: A @ x, small.shape, args=(small,))
+
+    def distance(x, lam):
+        return jnp.sum((x - jnp.array([1, lam]) / (1 + lam)) ** 2)
+
+    def fit(lam):
+        return mp.solve(mp.logistic(small, b, lam, intercept=True)).x
+
+    def resumed(lam):
+        problem = mp.ridge(free, b, lam)
+        return mp.solve(problem, resume=mp.solve(problem, max_steps=0).state).x
+
+    for solve in (
+        fit,
+        resumed,
+        jax.jacrev(fit),
+        lambda lam: mp.solve_path(mp.ridge(small, b * lam, 1.0), [1.0, 2.0]).x,
+        lambda lam: mp.solve(mp.matrix_game(small[:3] + lam * np.eye(3))).x,
+        lambda lam: mp.minimize(distance, np.ones(2), (lam,), f_min=0.0, mirror=simplex).x,
+        lambda lam: mp.minimize(distance, np.ones(2), (2.0,), f_min=0.0, atol=lam * 1e-14).x,
+    ):
+        specs = dict.fromkeys(("in_specs", "out_specs"), PartitionSpec("rows"))
+        each = jax.shard_map(lambda lam, solve=solve: solve(lam[0])[None], mesh=mesh, **specs)
+        np.testing.assert_allclose(
+            jax.jit(each)(*split(mode, lams)), jax.jit(jax.vmap(solve))(lams), atol=1e-6
+        )
+
+
 CHECKS = {
+    "one_problem_each": one_problem_each,
     "logistic": lambda mode: by_rows(mode, "logistic", intercept=True),
     "multinomial": lambda mode: by_rows(mode, "multinomial", intercept=True, num_classes=3),
     "paper": lambda mode: by_rows(mode, "logistic", mp.MirrorPolyak()),

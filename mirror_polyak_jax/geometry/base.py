@@ -1,4 +1,4 @@
-"""What a mirror map provides, with defaults that need only ``h`` and its conjugate."""
+"""``MirrorMap``, which users subclass, and ``Geometry``, which is what solvers need of one."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mirror_polyak_jax import _checks
-from mirror_polyak_jax._numerics import epsilon
-from mirror_polyak_jax._pytree import PyTreeNode
-from mirror_polyak_jax.geometry.constraints import Constraint, as_float
+from mirror_polyak_jax.core import checks, rounding
+from mirror_polyak_jax.core.numerics import as_float
+from mirror_polyak_jax.core.pytree import PyTreeNode
+from mirror_polyak_jax.core.subclasses import restore_defaults
+from mirror_polyak_jax.geometry.sets.base import Constraint
 
 
 class Point(NamedTuple):
@@ -49,7 +50,8 @@ class MirrorMap(PyTreeNode):
     Define ``h`` and ``h_conjugate``; both return a scalar, and NaN or infinity outside their
     domain. The gradients ``to_dual`` and ``to_primal`` then come from autodiff. None of the four
     includes ``scale``. Attributes are pytree leaves, unless named in the class's
-    ``static_fields`` tuple.
+    ``static_fields`` tuple. A subclass of a built-in map that replaces ``h`` inherits none of
+    its parent's formulas.
 
     Args:
         scale: A positive factor on ``h``. A block with a larger scale moves less.
@@ -65,16 +67,24 @@ class MirrorMap(PyTreeNode):
     True
     """
 
-    static_fields: ClassVar[tuple[str, ...]] = ("axis_name",)
     _supports: ClassVar[tuple[type[Constraint], ...]] = ()
-    _domain: ClassVar[str] = "points where h and its gradient are finite"
 
     scale: Any = 1.0
     constraint: Constraint | None = None
-    axis_name: Any = None  # Set when the leaf is split over devices inside shard_map.
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        derived_from = {
+            "h_conjugate": ("h",),
+            "to_dual": ("h",),
+            "to_primal": ("h", "h_conjugate"),
+            "_divergence": ("h", "to_dual"),
+            "squared_dual_norm": ("h",),
+        }
+        restore_defaults(cls, MirrorMap, derived_from)
 
     def __init__(self, *, scale: ArrayLike = 1.0, constraint: Constraint | None = None) -> None:
-        self.scale = _checks.positive("scale", scale)
+        self.scale = checks.positive("scale", scale)
         if constraint is not None and not isinstance(constraint, Constraint):
             raise TypeError(f"constraint must be a set such as mp.Simplex(), got {constraint!r}.")
         if constraint is not None and not isinstance(constraint, self._supports):
@@ -108,16 +118,16 @@ class MirrorMap(PyTreeNode):
         x, y = as_float(x), as_float(y)
         if x.shape != y.shape:
             raise ValueError(f"x and y must have the same shape, got {x.shape} and {y.shape}.")
-        self._check_shape(x.shape)
+        self._as_geometry().check_shape(x.shape)
         value = jnp.asarray(self.scale, x.dtype) * jnp.maximum(self._divergence(x, y), 0)
         outside = jnp.isnan(value) | jnp.isnan(self.h(x)) | jnp.isnan(self.h(y))
         return jnp.where(outside, jnp.inf, value)
 
     def project(self, x: ArrayLike) -> Array:
         """The Bregman projection of ``x`` onto the constraint."""
-        x = as_float(x)
-        self._check_shape(x.shape)
-        return self._place(x).x
+        x, geometry = as_float(x), self._as_geometry(own_projection=False)
+        geometry.check_shape(x.shape)
+        return geometry.place(x).x
 
     def squared_dual_norm(self, g: Array) -> Array:
         """``|g|_*^2 / sigma``, where ``h`` is ``sigma``-strongly convex in the norm ``|.|``.
@@ -129,61 +139,107 @@ class MirrorMap(PyTreeNode):
             "the norm-based Polyak step is not defined. Use MirrorPolyak, which needs no norm."
         )
 
-    @property
-    def _keeps_dual(self) -> bool:
-        return True
-
-    @property
-    def _is_separable(self) -> bool:
-        return False
-
-    @property
-    def _moves_straight(self) -> bool:
-        """Whether a step is ``x + a * direction``, with no domain that rounding could leave."""
-        return False
-
     def _divergence(self, x: Array, y: Array) -> Array:
         return self.h(x) - self.h(y) - jnp.sum(self.to_dual(y) * (x - y))
 
-    def _contains(self, x: Array) -> Any:
+    def _as_geometry(self, own_projection: bool = True) -> "Geometry":
+        from mirror_polyak_jax.geometry.user_map import as_geometry  # Which imports this module.
+
+        return as_geometry(self, own_projection)
+
+
+class Geometry(MirrorMap):
+    """What solvers need of a map. The defaults use only the four public functions.
+
+    Built-in maps override them with forms that are faster or do not cancel. ``as_geometry``
+    makes one of a user's map.
+
+    Attributes:
+        domain: The domain in words, for error messages.
+        interval: The open interval that each entry lies in.
+        axis_name: The mesh axes over which the leaf is split inside shard_map.
+    """
+
+    static_fields: ClassVar[tuple[str, ...]] = ("axis_name",)
+    domain: ClassVar[str] = "points where h and its gradient are finite"
+    interval: ClassVar[tuple[float, float]] = (-jnp.inf, jnp.inf)
+    axis_name: Any = None
+
+    @property
+    def label(self) -> str:
+        """The name that the user knows it by."""
+        return type(self).__name__
+
+    @property
+    def keeps_dual(self) -> bool:
+        """Whether a ``Point`` has dual coordinates."""
+        return True
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether ``h`` is a sum over the entries."""
+        return False
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether iterates may lie on the edge of the feasible set."""
+        return False
+
+    @property
+    def is_free(self) -> bool:
+        """Whether a minimiser has a zero gradient: no bound or kink can be active."""
+        return self.constraint is None
+
+    @property
+    def moves_straight(self) -> bool:
+        """Whether a step is ``x + a * direction``, with no domain that rounding could leave."""
+        return self.is_closed and self.is_free
+
+    def contains(self, x: Array) -> Any:
         """Whether ``x`` is in the interior of the domain."""
         return jnp.isfinite(self.h(x)) & jnp.all(jnp.isfinite(self.to_dual(x)))
 
-    def _is_valid(self) -> Any:
-        valid = _checks.is_positive(self.scale)
-        return valid if self.constraint is None else valid & self.constraint._is_valid()
+    def is_valid(self) -> Any:
+        """The constructor's checks again, for traced numbers."""
+        valid = checks.is_positive(self.scale)
+        return valid if self.constraint is None else valid & self.constraint.is_valid()
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        """Raises if the map does not fit a leaf of this shape."""
         if self.constraint is not None:
-            self.constraint._check_shape(shape)
+            self.constraint.check_shape(shape)
 
-    def _place(self, x: Array, u: Array | None = None) -> Point:
+    def place(self, x: Array, u: Array | None = None) -> Point:
         """The projection onto the constraint of ``x``, or of its dual coordinates if given."""
         return Point(x, self.to_dual(x)) if u is None else Point(self.to_primal(u), u)
 
-    def _ray(self, point: Point, g: Array) -> Ray:
+    def ray(self, point: Point, g: Array) -> Ray:
+        """The mirror steps from ``point`` against the gradient ``g``."""
         x, u = point
         assert u is not None
-        origin = self.to_primal(u)
+        origin = self.place(x, u).x
         return Ray(
-            decrease=lambda a: jnp.sum(g * (origin - self.to_primal(u - a * g))),
-            land=lambda a: self._place(x, u - a * g),
+            decrease=lambda a: jnp.sum(g * (origin - self.place(x, u - a * g).x)),
+            land=lambda a: self.place(x, u - a * g),
             noise=cancellation(x, g),
         )
 
-    def _update_to(self, x: Array, target: Array) -> Array:
+    def update_to(self, x: Array, target: Array) -> Array:
         """An update in the dtype of ``x`` whose rounded sum with ``x`` is in the domain."""
         return (target - x.astype(target.dtype)).astype(x.dtype)
 
-    def _nearest(self, x: Array, stepsize: Array) -> Array:
-        """The Euclidean proximal step onto the closed feasible set, for optimality conditions."""
-        return x if self.constraint is None else self.constraint._project(x)
+    def prox(self, x: Array, stepsize: Array) -> Array:
+        """The Euclidean proximal step onto the closed feasible set, with a size for each entry.
 
-    def _penalty(self, x: Array) -> Any:
+        Unless ``is_separable`` and the constraint is a box or a simplex, the sizes must be equal.
+        """
+        return x if self.constraint is None else self.constraint.nearest(x)
+
+    def penalty(self, x: Array) -> Any:
         """The value of the term that the map keeps exact in the cut."""
         return 0.0
 
 
 def cancellation(x: Array, g: Array) -> Array:
     """The rounding error of ``<g, x - y>`` for ``y`` near ``x``."""
-    return 2 * epsilon(x) * jnp.sum(jnp.abs(g * x))
+    return rounding.OPERATION * rounding.epsilon(x) * jnp.sum(jnp.abs(g * x))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
-from mirror_polyak_jax._numerics import clamp
+from mirror_polyak_jax.core.numerics import clamp
 from mirror_polyak_jax.geometry.base import Point
 from mirror_polyak_jax.geometry.entropy import deepest, relative_entropy
 from mirror_polyak_jax.geometry.separable import SeparableMap
@@ -29,8 +29,8 @@ class BinaryEntropy(SeparableMap):
     [0.5]
     """
 
-    _interval = (0.0, 1.0)
-    _domain = "0 < x < 1"
+    interval = (0.0, 1.0)
+    domain = "0 < x < 1"
 
     def h(self, x: Array) -> Array:
         return jnp.sum(xlogy(x, x) + xlog1py(1 - x, -x))
@@ -50,8 +50,8 @@ class BinaryEntropy(SeparableMap):
     def _divergence(self, x: Array, y: Array) -> Array:
         return jnp.sum(relative_entropy(x, y) + relative_entropy(1 - x, 1 - y))
 
-    def _place(self, x: Array, u: Array | None = None) -> Point:
-        return super()._place(x, None if u is None else clamp(u, -deepest(u), deepest(u)))
+    def place(self, x: Array, u: Array | None = None) -> Point:
+        return super().place(x, None if u is None else clamp(u, -deepest(u), deepest(u)))
 
     def _mover(self, point: Point, direction: Array) -> Callable[[Array], Array]:
         assert point.u is not None

@@ -6,10 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mirror_polyak_jax._numerics import clamp, divide, epsilon
+from mirror_polyak_jax.core.loops import while_loop
+from mirror_polyak_jax.core.numerics import clamp, divide
+from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Point, Ray
-from mirror_polyak_jax.geometry.constraints import Box, Simplex
 from mirror_polyak_jax.geometry.separable import SeparableMap
+from mirror_polyak_jax.geometry.sets.box import Box
+from mirror_polyak_jax.geometry.sets.simplex import Simplex
 
 
 def shrink_factor(rate: Array) -> Array:
@@ -32,8 +35,8 @@ class Burg(SeparableMap):
     """
 
     _supports = (Box, Simplex)
-    _interval = (0.0, np.inf)
-    _domain = "x > 0"
+    interval = (0.0, np.inf)
+    domain = "x > 0"
 
     def h(self, x: Array) -> Array:
         return -jnp.sum(jnp.log(x))
@@ -48,7 +51,7 @@ class Burg(SeparableMap):
         return -1 / u
 
     @property
-    def _keeps_dual(self) -> bool:
+    def keeps_dual(self) -> bool:
         return False  # -1 / x holds no more than x does.
 
     def _divergence(self, x: Array, y: Array) -> Array:
@@ -68,21 +71,21 @@ class Burg(SeparableMap):
         rate = a * (-direction * point.x)
         upper = self._closed_bounds(point.x)[1]
         past_pole = (rate <= -1) & (upper < jnp.inf)
-        return self._place(jnp.where(past_pole, upper, point.x * shrink_factor(rate)))
+        return self.place(jnp.where(past_pole, upper, point.x * shrink_factor(rate)))
 
-    def _place(self, x: Array, u: Array | None = None) -> Point:
+    def place(self, x: Array, u: Array | None = None) -> Point:
         if isinstance(self.constraint, Simplex):
-            x = self.constraint._normalize(_onto_simplex(self.constraint, 1 / self._inside(x))[0])
-        return super()._place(x)
+            x = self.constraint.normalize(_onto_simplex(self.constraint, 1 / self._inside(x))[0])
+        return super().place(x)
 
-    def _ray(self, point: Point, g: Array) -> Ray:
+    def ray(self, point: Point, g: Array) -> Ray:
         simplex, x = self.constraint, point.x
         if not isinstance(simplex, Simplex):
             unbounded = self._closed_bounds(x)[1] == jnp.inf
             fastest = jnp.max(jnp.where(unbounded, -g * x, 0), initial=0)
-            return super()._ray(point, g)._replace(limit=divide(1, fastest, jnp.inf))
+            return super().ray(point, g)._replace(limit=divide(1, fastest, jnp.inf))
         # With these weights the multiplier of the constraint is of second order in the step.
-        centered = simplex._center(g, (x / simplex._max(x)) ** 2)
+        centered = simplex.center(g, (x / simplex.max(x)) ** 2)
 
         def decrease(a: Array) -> Array:
             new, shift = _onto_simplex(simplex, 1 / x + a * centered)
@@ -91,30 +94,30 @@ class Burg(SeparableMap):
 
         def land(a: Array) -> Point:
             new = _onto_simplex(simplex, 1 / x + a * centered)[0]
-            return Point(self._inside(simplex._normalize(new)), None)
+            return Point(self._inside(simplex.normalize(new)), None)
 
-        return Ray(decrease, land, reach=simplex._reach(x, g))
+        return Ray(decrease, land, reach=simplex.reach(x, g))
 
 
 def _onto_simplex(simplex: Simplex, inverse: Array) -> tuple[Array, Array]:
     """``1 / (inverse + shift)`` with the shift that puts it on the simplex, and that shift."""
-    least = -simplex._max(-inverse)
-    totals = simplex._totals(inverse)
+    least = -simplex.max(-inverse)
+    totals = simplex.totals(inverse)
     offsets = (inverse - least) * totals
 
     def newton(offsets: Array, t: Array) -> Array:
         # The reciprocal of the sum is concave in t, so Newton rises to the root from t = 1.
         x = 1 / (offsets + t)
-        mass = simplex._sum(x)
-        return t + mass * (mass - 1) / simplex._sum(x * x)
+        mass = simplex.sum(x)
+        return t + mass * (mass - 1) / simplex.sum(x * x)
 
     def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         t = newton(lax.stop_gradient(offsets), carry[0])
         rising = jnp.sum((t > carry[0] * (1 + epsilon(t) ** 0.5)).astype(jnp.int32))
-        if simplex.axis_name and not simplex._is_split:
+        if simplex.axis_name and not simplex.is_split:
             rising = lax.psum(rising, simplex.axis_name)
         return t, rising > 0
 
-    t, _ = lax.while_loop(lambda c: c[1], improve, (jnp.ones_like(least), jnp.ones((), bool)))
+    t, _ = while_loop(lambda c: c[1], improve, (jnp.ones_like(least), jnp.ones((), bool)))
     t = newton(offsets, newton(offsets, t))  # These carry the first and second derivatives.
     return totals / (offsets + t), t / totals - least

@@ -7,11 +7,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from mirror_polyak_jax import _checks
-from mirror_polyak_jax._numerics import clamp, epsilon, like
+from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.numerics import clamp, like
+from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Point, Ray
-from mirror_polyak_jax.geometry.constraints import Box, Simplex
 from mirror_polyak_jax.geometry.separable import SeparableMap
+from mirror_polyak_jax.geometry.sets.box import Box
+from mirror_polyak_jax.geometry.sets.simplex import Simplex
 
 
 def exp_change(x: Array, u: Array, du: Array) -> Array:
@@ -46,8 +48,8 @@ class Entropy(SeparableMap):
     """
 
     _supports = (Box, Simplex)
-    _interval = (0.0, np.inf)
-    _domain = "x > 0"
+    interval = (0.0, np.inf)
+    domain = "x > 0"
 
     def h(self, x: Array) -> Array:
         return jnp.sum(xlogy(x, x) - x)
@@ -63,10 +65,10 @@ class Entropy(SeparableMap):
 
     def squared_dual_norm(self, g: Array) -> Array:
         if isinstance(self.constraint, Simplex):  # Pinsker's inequality, for each slice.
-            return jnp.sum(self.constraint._totals(g) * self.constraint._max(g * g))
+            return jnp.sum(self.constraint.totals(g) * self.constraint.max(g * g))
         if isinstance(self.constraint, Box):
             upper = self.constraint.upper
-            if _checks.is_traced(upper) or np.all(np.isfinite(upper)):
+            if checks.is_traced(upper) or np.all(np.isfinite(upper)):
                 return jnp.sum(like(upper, g) * g * g)
         return super().squared_dual_norm(g)
 
@@ -78,34 +80,34 @@ class Entropy(SeparableMap):
         assert u is not None
         return lambda a: exp_change(x, u, a * direction)
 
-    def _place(self, x: Array, u: Array | None = None) -> Point:
+    def place(self, x: Array, u: Array | None = None) -> Point:
         simplex = self.constraint if isinstance(self.constraint, Simplex) else None
         if u is None and simplex is None:
-            return super()._place(x)
+            return super().place(x)
         u = self.to_dual(self._inside(x)) if u is None else u
         if simplex is not None:
-            u = u - simplex._max(u)
+            u = u - simplex.max(u)
             u = u - _log_mass(simplex, u)
-        return super()._place(x, clamp(u, -deepest(u), jnp.inf))
+        return super().place(x, clamp(u, -deepest(u), jnp.inf))
 
-    def _ray(self, point: Point, g: Array) -> Ray:
+    def ray(self, point: Point, g: Array) -> Ray:
         simplex, (x, u) = self.constraint, point
         if not isinstance(simplex, Simplex):
-            return super()._ray(point, g)
+            return super().ray(point, g)
         assert u is not None
-        centered = simplex._center(g, x)
+        centered = simplex.center(g, x)
 
         def decrease(a: Array) -> Array:
             # As <centered, x> = 0, normalising only divides the decrease of the free step, whose
             # terms all have one sign. Everything is in units of exp(top), against overflow.
             du = -a * centered
-            top = simplex._max(u + du)
+            top = simplex.max(u + du)
             old = x * jnp.exp(-top)
             change = exp_change(old, u - top, du)
-            return -jnp.sum(centered * change * (simplex._totals(x) / simplex._sum(old + change)))
+            return -jnp.sum(centered * change * (simplex.totals(x) / simplex.sum(old + change)))
 
-        return Ray(decrease, lambda a: self._place(x, u - a * centered), reach=simplex._reach(x, g))
+        return Ray(decrease, lambda a: self.place(x, u - a * centered), reach=simplex.reach(x, g))
 
 
 def _log_mass(simplex: Simplex, u: Array) -> Array:
-    return jnp.log(simplex._sum(jnp.exp(u)) / simplex._totals(u))
+    return jnp.log(simplex.sum(jnp.exp(u)) / simplex.totals(u))

@@ -1,14 +1,18 @@
 """The Euclidean geometry, with every constraint."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax._numerics import clamp
+from mirror_polyak_jax.core.numerics import clamp
 from mirror_polyak_jax.geometry.base import Point, Ray, cancellation
-from mirror_polyak_jax.geometry.constraints import Box, Constraint, L1Ball, L2Ball, Simplex
-from mirror_polyak_jax.geometry.separable import SeparableMap, interval_reach, update_within
+from mirror_polyak_jax.geometry.separable import SeparableMap, update_within
+from mirror_polyak_jax.geometry.sets.balls import L1Ball, L2Ball
+from mirror_polyak_jax.geometry.sets.base import Constraint
+from mirror_polyak_jax.geometry.sets.box import Box
+from mirror_polyak_jax.geometry.sets.simplex import Simplex
 
 
 def straight_ray(x: Array, g: Array, ascent: Array) -> Ray:
@@ -37,7 +41,7 @@ class Euclidean(SeparableMap):
         return jnp.sum(x * x) / 2
 
     def h_conjugate(self, u: Array) -> Array:
-        return self.h(u)
+        return jnp.sum(u * u) / 2
 
     def to_dual(self, x: Array) -> Array:
         return x
@@ -49,20 +53,23 @@ class Euclidean(SeparableMap):
         return jnp.sum(g * g)
 
     @property
-    def _keeps_dual(self) -> bool:
+    def keeps_dual(self) -> bool:
         return False
 
     @property
-    def _moves_straight(self) -> bool:
-        return self.constraint is None
+    def is_closed(self) -> bool:
+        return True
 
     def _divergence(self, x: Array, y: Array) -> Array:
-        return self.h(x - y)
+        return jnp.sum((x - y) * self.to_dual(x - y)) / 2
 
-    def _place(self, x: Array, u: Array | None = None) -> Point:
-        return Point(x if self.constraint is None else self.constraint._project(x), None)
+    def _mover(self, point: Point, direction: Array) -> Callable[[Array], Array]:
+        return lambda a: a * direction
 
-    def _ray(self, point: Point, g: Array) -> Ray:
+    def place(self, x: Array, u: Array | None = None) -> Point:
+        return Point(x if self.constraint is None else self.constraint.nearest(x), None)
+
+    def ray(self, point: Point, g: Array) -> Ray:
         return self._ray_along(point.x, g, g)
 
     def _ray_along(self, x: Array, g: Array, ascent: Array) -> Ray:
@@ -73,39 +80,39 @@ class Euclidean(SeparableMap):
             return _simplex_ray(constraint, x, g)
 
         def land(a: Array) -> Point:
-            return self._place(x - a * ascent)
+            return self.place(x - a * ascent)
 
         if isinstance(constraint, Box):
             lower, upper = self._closed_bounds(x)
             return Ray(
                 lambda a: -jnp.sum(g * clamp(-a * ascent, lower - x, upper - x)),
                 land,
-                reach=interval_reach(x, g, lower, upper),
+                reach=constraint.reach(x, g),
             )
         return Ray(
             lambda a: jnp.sum(g * (x - land(a).x)),
             land,
-            reach=constraint._reach(x, g),
+            reach=constraint.reach(x, g),
             noise=cancellation(x, g),
         )
 
-    def _update_to(self, x: Array, target: Array) -> Array:
+    def update_to(self, x: Array, target: Array) -> Array:
         if isinstance(self.constraint, Simplex):
             return update_within(x, target, jnp.zeros_like(x), jnp.full_like(x, jnp.inf))
-        return super()._update_to(x, target)
+        return super().update_to(x, target)
 
 
 def _simplex_ray(simplex: Simplex, x: Array, g: Array) -> Ray:
-    centered = simplex._center(g, x)
+    centered = simplex.center(g, x)
 
     def change(a: Array) -> Array:
         # Projecting the change, not the point, keeps small steps accurate.
         free = -a * centered
-        free -= simplex._max(free)
-        return clamp(free - simplex._water_level(free, -x, 0.0), -x, jnp.inf)
+        free -= simplex.max(free)
+        return clamp(free - simplex.threshold(free, -x, 0.0), -x, jnp.inf)
 
     return Ray(
         decrease=lambda a: -jnp.sum(centered * change(a)),
-        land=lambda a: Point(simplex._normalize(x + change(a)), None),
-        reach=simplex._reach(x, g),
+        land=lambda a: Point(simplex.normalize(x + change(a)), None),
+        reach=simplex.reach(x, g),
     )

@@ -8,12 +8,13 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import xlogy
 
-from mirror_polyak_jax._numerics import clamp, divide, epsilon, matmul
-from mirror_polyak_jax.geometry.base import MirrorMap, Point, Ray, cancellation
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.numerics import clamp, divide, matmul
+from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
+from mirror_polyak_jax.core.spectral import apply_to_spectrum, identity_like, symmetrize, trace
+from mirror_polyak_jax.geometry.base import Geometry, Point, Ray, cancellation
 from mirror_polyak_jax.geometry.burg import log_barrier_gap, shrink_factor
-from mirror_polyak_jax.geometry.constraints import Simplex
-from mirror_polyak_jax.geometry.separable import smallest_positive
-from mirror_polyak_jax.geometry.spectral import apply_to_spectrum, identity_like, symmetrize, trace
+from mirror_polyak_jax.geometry.sets.simplex import Simplex
 
 
 def _top(values: Array) -> Array:
@@ -22,7 +23,7 @@ def _top(values: Array) -> Array:
 
 def _resolvable(values: Array) -> Array:
     """Lifts eigenvalues that the rounding of the matrix's entries could make negative."""
-    floor = 4 * math.sqrt(values.shape[-1]) * epsilon(values) * _top(values)
+    floor = rounding.FORMULA * math.sqrt(values.shape[-1]) * epsilon(values) * _top(values)
     return clamp(values, jnp.maximum(floor, smallest_positive(values.dtype)), jnp.inf)
 
 
@@ -31,18 +32,22 @@ def _cone_reach(x: Array, g: Array) -> Array:
     return jnp.where(bounded, jnp.sum(g * x), jnp.inf)
 
 
-class _MatrixMap(MirrorMap):
-    _domain = "symmetric positive definite matrices"
+class _MatrixMap(Geometry):
+    domain = "symmetric positive definite matrices"
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
+    @property
+    def is_free(self) -> bool:
+        return False
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) < 2 or shape[-1] != shape[-2]:
             raise ValueError(f"{type(self).__name__} needs square matrices, got shape {shape}.")
 
-    def _contains(self, x: Array) -> Any:
+    def contains(self, x: Array) -> Any:
         symmetric = jnp.max(jnp.abs(x - x.mT)) <= epsilon(x) ** 0.5 * jnp.max(jnp.abs(x))
         return symmetric & jnp.all(jnp.linalg.eigvalsh(x) > 0)
 
-    def _update_to(self, x: Array, target: Array) -> Array:
+    def update_to(self, x: Array, target: Array) -> Array:
         old = x.astype(target.dtype)
         # Rounding the update and the sum moves each eigenvalue by less than this.
         size = jnp.max(jnp.abs(old) + jnp.abs(target), axis=(-2, -1), keepdims=True)
@@ -50,15 +55,26 @@ class _MatrixMap(MirrorMap):
             divide(jnp.abs(old) + jnp.abs(target), size), axis=(-2, -1), keepdims=True
         )
         lowest = jnp.linalg.eigvalsh(target)[..., :1, None]
-        lift = lax.stop_gradient(jnp.maximum(2 * epsilon(x) * norm - lowest, 0))
-        return super()._update_to(x, target + lift * identity_like(target))
+        lift = lax.stop_gradient(jnp.maximum(rounding.OPERATION * epsilon(x) * norm - lowest, 0))
+        return super().update_to(x, target + lift * identity_like(target))
 
-    def _nearest(self, x: Array, stepsize: Array) -> Array:
+    def prox(self, x: Array, stepsize: Array) -> Array:
+        # Inside the cone the map is linear. Eigenvectors would cost small eigenvalues their digits,
+        # and have no derivative where eigenvalues repeat.
+        linear, n = symmetrize(x), x.shape[-1]
+        if isinstance(self.constraint, Simplex):
+            linear -= (trace(x) - self.constraint.totals(x)) / n * identity_like(x)
+        factor = jnp.linalg.cholesky(lax.stop_gradient(linear))
+        inside = jnp.all(jnp.isfinite(factor), axis=(-2, -1), keepdims=True)
+        harmless = jnp.broadcast_to(jnp.diag(jnp.arange(1, n + 1, dtype=x.dtype)), x.shape)
+        return jnp.where(inside, linear, self._onto_cone(jnp.where(inside, harmless, x)))
+
+    def _onto_cone(self, x: Array) -> Array:
         x = symmetrize(x)
         if isinstance(self.constraint, Simplex):
             values = jnp.linalg.eigvalsh(x)
             spectrum = self.constraint._replace(axis=-1)
-            level = spectrum._water_level(values, jnp.zeros_like(values), spectrum._totals(values))
+            level = spectrum.threshold(values, jnp.zeros_like(values), spectrum.totals(values))
             x = x - level[..., None] * identity_like(x)
         return apply_to_spectrum(lambda values: jnp.where(values > 0, values, 0), x)
 
@@ -76,16 +92,16 @@ class LogDet(_MatrixMap):
         return -2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(x), axis1=-2, axis2=-1)))
 
     def h_conjugate(self, u: Array) -> Array:
-        return self.h(-u) - math.prod(u.shape[:-1])
+        return LogDet.h(self, -u) - math.prod(u.shape[:-1])
 
     def to_dual(self, x: Array) -> Array:
         return -symmetrize(jnp.linalg.inv(x))
 
     def to_primal(self, u: Array) -> Array:
-        return self.to_dual(u)
+        return LogDet.to_dual(self, u)
 
     @property
-    def _keeps_dual(self) -> bool:
+    def keeps_dual(self) -> bool:
         return False
 
     def _divergence(self, x: Array, y: Array) -> Array:
@@ -93,16 +109,16 @@ class LogDet(_MatrixMap):
         ratio = solve_triangular(factor, solve_triangular(factor, x, lower=True).mT, lower=True)
         return jnp.sum(log_barrier_gap(jnp.linalg.eigvalsh(ratio)))
 
-    def _place(self, x: Array, u: Array | None = None) -> Point:
+    def place(self, x: Array, u: Array | None = None) -> Point:
         # Only a matrix at the edge of the cone is rebuilt: that rounds its small entries away.
         x = symmetrize(x)
         fixed = lax.stop_gradient(x)
-        margin = 4 * x.shape[-1] * epsilon(x) * fixed * identity_like(x)
+        margin = rounding.FORMULA * x.shape[-1] * epsilon(x) * fixed * identity_like(x)
         factor = jnp.linalg.cholesky(fixed - margin)
         definite = jnp.all(jnp.isfinite(factor), axis=(-2, -1), keepdims=True)
         return Point(jnp.where(definite, x, apply_to_spectrum(_resolvable, x)), None)
 
-    def _ray(self, point: Point, g: Array) -> Ray:
+    def ray(self, point: Point, g: Array) -> Ray:
         # With X = L L', the step is Burg's on the eigenvalues of L' G L.
         factor = jnp.linalg.cholesky(point.x)
         whitened = symmetrize(matmul(factor.mT, matmul(symmetrize(g), factor)))
@@ -110,7 +126,7 @@ class LogDet(_MatrixMap):
 
         def land(a: Array) -> Point:
             shrunk = apply_to_spectrum(shrink_factor, a * whitened)
-            return self._place(matmul(factor, matmul(shrunk, factor.mT)))
+            return self.place(matmul(factor, matmul(shrunk, factor.mT)))
 
         return Ray(
             decrease=lambda a: jnp.sum(rates * (a * rates * shrink_factor(a * rates))),
@@ -151,10 +167,10 @@ class VonNeumann(_MatrixMap):
     def squared_dual_norm(self, g: Array) -> Array:
         if not isinstance(self.constraint, Simplex):
             return super().squared_dual_norm(g)
-        return self.constraint._totals(g) * jnp.sum(_top(jnp.linalg.eigvalsh(g) ** 2))
+        return self.constraint.totals(g) * jnp.sum(_top(jnp.linalg.eigvalsh(g) ** 2))
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        super()._check_shape(shape)
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        super().check_shape(shape)
         if self.constraint is not None and self.constraint.axis is not None:
             raise ValueError(
                 "constraint: with VonNeumann, Simplex fixes the trace and has no axis."
@@ -164,9 +180,9 @@ class VonNeumann(_MatrixMap):
         if not isinstance(self.constraint, Simplex):
             return self.to_primal(u)
         x = apply_to_spectrum(lambda values: _resolvable(jnp.exp(values - _top(values))), u)
-        return x * (self.constraint._totals(x) / trace(x))
+        return x * (self.constraint.totals(x) / trace(x))
 
-    def _place(self, x: Array, u: Array | None = None) -> Point:
+    def place(self, x: Array, u: Array | None = None) -> Point:
         u = self.to_dual(x) if u is None else u
         x = self._primal_on_constraint(u)
         # An eigenvalue far below the rest would cost them their digits.
@@ -174,10 +190,10 @@ class VonNeumann(_MatrixMap):
         if isinstance(self.constraint, Simplex):
             u = apply_to_spectrum(lambda v: clamp(v - _top(v), depth, jnp.inf), u)
             mass = jnp.sum(jnp.exp(jnp.linalg.eigvalsh(u)), axis=-1)[..., None, None]
-            return Point(x, u - jnp.log(mass / self.constraint._totals(u)) * identity_like(u))
+            return Point(x, u - jnp.log(mass / self.constraint.totals(u)) * identity_like(u))
         return Point(x, apply_to_spectrum(lambda v: clamp(v, _top(v) + depth, jnp.inf), u))
 
-    def _ray(self, point: Point, g: Array) -> Ray:
+    def ray(self, point: Point, g: Array) -> Ray:
         x, u = point
         assert u is not None
         g = symmetrize(g)
@@ -189,7 +205,7 @@ class VonNeumann(_MatrixMap):
             reach = jnp.sum(g * x) - jnp.sum(lowest * trace(x))
         return Ray(
             decrease=lambda a: jnp.sum(g * (x - self._primal_on_constraint(u - a * g))),
-            land=lambda a: self._place(x, u - a * g),
+            land=lambda a: self.place(x, u - a * g),
             reach=reach,
-            noise=8 * cancellation(x, g),
+            noise=rounding.SUM * cancellation(x, g),
         )

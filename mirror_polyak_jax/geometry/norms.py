@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mirror_polyak_jax import _checks
-from mirror_polyak_jax._numerics import divide, safe_sqrt
-from mirror_polyak_jax.geometry.base import MirrorMap
-from mirror_polyak_jax.geometry.constraints import Constraint
+from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.numerics import divide, safe_sqrt
+from mirror_polyak_jax.geometry.base import Geometry
+from mirror_polyak_jax.geometry.sets.base import Constraint
 
 
-class PNorm(MirrorMap):
+class PNorm(Geometry):
     """``h(x) = |x|_p^2 / 2`` over the whole leaf. A ``p`` near 1 favours sparse solutions.
 
     Args:
@@ -22,20 +22,20 @@ class PNorm(MirrorMap):
         constraint: None is supported.
     """
 
-    _domain = "finite values"
+    domain = "finite values"
 
     def __init__(
         self, p: ArrayLike, *, scale: ArrayLike = 1.0, constraint: Constraint | None = None
     ) -> None:
         super().__init__(scale=scale, constraint=constraint)
-        self.p = _checks.positive("p", p)
-        _checks.require(self.p > 1, f"p must be greater than 1, got {p}.")
+        self.p = checks.positive("p", p)
+        checks.require(self.p > 1, f"p must be greater than 1, got {p}.")
 
     def h(self, x: Array) -> Array:
-        return jnp.sum(x * self.to_dual(x)) / 2
+        return jnp.sum(x * PNorm.to_dual(self, x)) / 2
 
     def h_conjugate(self, u: Array) -> Array:
-        return jnp.sum(u * self.to_primal(u)) / 2
+        return jnp.sum(u * PNorm.to_primal(self, u)) / 2
 
     def to_dual(self, x: Array) -> Array:
         return _norm_gradient(x, jnp.asarray(self.p, x.dtype))
@@ -45,13 +45,13 @@ class PNorm(MirrorMap):
         return _norm_gradient(u, p / (p - 1))
 
     def squared_dual_norm(self, g: Array) -> Array:
-        if not _checks.is_traced(self.p) and self.p > 2:
+        if not checks.is_traced(self.p) and self.p > 2:
             return super().squared_dual_norm(g)
         p = jnp.asarray(self.p, g.dtype)
         return jnp.where(p <= 2, 2 * self.h_conjugate(g) / (p - 1), jnp.inf)
 
-    def _is_valid(self) -> Any:
-        return super()._is_valid() & (self.p > 1)
+    def is_valid(self) -> Any:
+        return super().is_valid() & (self.p > 1)
 
 
 def _norm_gradient(x: Array, p: Array) -> Array:
@@ -63,21 +63,21 @@ def _norm_gradient(x: Array, p: Array) -> Array:
     return unit * jnp.sign(x) * powers * total ** (2 / p - 1)
 
 
-class Quartic(MirrorMap):
+class Quartic(Geometry):
     """``h(x) = |x|^4 / 4 + |x|^2 / 2`` over the whole leaf, for objectives of quartic growth.
 
     Takes ``scale``.
     """
 
-    _domain = "finite values"
+    domain = "finite values"
 
     def h(self, x: Array) -> Array:
         squared = jnp.sum(x * x)
         return squared**2 / 4 + squared / 2
 
     def h_conjugate(self, u: Array) -> Array:
-        x = self.to_primal(u)
-        return jnp.sum(u * x) - self.h(x)
+        x = Quartic.to_primal(self, u)
+        return jnp.sum(u * x) - Quartic.h(self, x)
 
     def to_dual(self, x: Array) -> Array:
         return (1 + jnp.sum(x * x)) * x

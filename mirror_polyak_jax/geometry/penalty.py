@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mirror_polyak_jax import _checks
-from mirror_polyak_jax._numerics import clamp, like
-from mirror_polyak_jax._pytree import PyTreeNode
-from mirror_polyak_jax.geometry.base import MirrorMap, Point, Ray
-from mirror_polyak_jax.geometry.constraints import Box
+from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.numerics import clamp, like, soft_threshold
+from mirror_polyak_jax.core.pytree import PyTreeNode
+from mirror_polyak_jax.geometry.base import Geometry, Point, Ray
 from mirror_polyak_jax.geometry.euclidean import Euclidean
+from mirror_polyak_jax.geometry.quadratic import Quadratic
+from mirror_polyak_jax.geometry.sets.box import Box
 
 
 class L1(PyTreeNode):
@@ -27,18 +28,15 @@ class L1(PyTreeNode):
     """
 
     def __init__(self, weight: ArrayLike) -> None:
-        self.weight = _checks.positive("weight", weight, or_zero=True, scalar=False)
-
-
-def soft_threshold(x: Array, threshold: Array) -> Array:
-    return jnp.where(x >= threshold, x - threshold, jnp.where(x <= -threshold, x + threshold, 0))
+        self.weight = checks.positive("weight", weight, or_zero=True, scalar=False)
 
 
 class EuclideanWithL1(Euclidean):
     """Steps are proximal steps, and their decrease counts the L1 term."""
 
-    def __init__(self, base: MirrorMap, weight: Any) -> None:
-        if type(base) is not Euclidean or not isinstance(base.constraint, Box | None):
+    def __init__(self, base: Geometry, weight: Any) -> None:
+        plain = isinstance(base, Euclidean) and not isinstance(base, Quadratic)
+        if not plain or not isinstance(base.constraint, Box | None):
             raise ValueError(
                 f"penalty: L1 needs a Euclidean map with no constraint or a Box, got {base!r}. "
                 "On a positive domain the term is linear: add it to the objective."
@@ -46,24 +44,24 @@ class EuclideanWithL1(Euclidean):
         self.scale, self.constraint, self.weight = base.scale, base.constraint, weight
 
     @property
-    def _moves_straight(self) -> bool:
+    def is_free(self) -> bool:
         return False
 
-    def _penalty(self, x: Array) -> Array:
+    def penalty(self, x: Array) -> Array:
         # sign(x) * x has derivative 0 at 0, as the optimality conditions expect.
         return jnp.sum(like(self.weight, x) * jnp.sign(x) * x)
 
-    def _is_valid(self) -> Any:
-        return super()._is_valid() & _checks.is_positive(self.weight, or_zero=True)
+    def is_valid(self) -> Any:
+        return super().is_valid() & checks.is_positive(self.weight, or_zero=True)
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        super()._check_shape(shape)
-        _checks.require_broadcast("L1 weight", self.weight, shape)
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        super().check_shape(shape)
+        checks.require_broadcast("L1 weight", self.weight, shape)
 
-    def _nearest(self, x: Array, stepsize: Array) -> Array:
-        return super()._nearest(soft_threshold(x, stepsize * like(self.weight, x)), stepsize)
+    def prox(self, x: Array, stepsize: Array) -> Array:
+        return super().prox(soft_threshold(x, stepsize * like(self.weight, x)), stepsize)
 
-    def _ray(self, point: Point, g: Array) -> Ray:
+    def ray(self, point: Point, g: Array) -> Ray:
         x, weight = point.x, like(self.weight, point.x)
         lower, upper = self._closed_bounds(x)
         right_slope, left_slope = g + weight, g - weight

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from mirror_polyak_jax import _checks
-from mirror_polyak_jax._numerics import add_up, all_of, working_dtype
-from mirror_polyak_jax.geometry.base import MirrorMap
+from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.numerics import add_up, all_of, working_dtype
+from mirror_polyak_jax.geometry.base import Geometry, MirrorMap
 from mirror_polyak_jax.geometry.euclidean import Euclidean
 from mirror_polyak_jax.geometry.penalty import L1, EuclideanWithL1
+from mirror_polyak_jax.geometry.user_map import as_geometry
 
 
 def _names(path: Sequence[Any]) -> tuple[str, ...]:
@@ -61,9 +62,11 @@ def _broadcast(
     return chosen
 
 
-def maps_for(mirror: Any, params: Any, penalty: Any = None) -> list[MirrorMap]:
+def maps_for(mirror: Any, params: Any, penalty: Any = None) -> list[Geometry]:
     """A map for each leaf of ``params``, in the order of ``jax.tree.leaves``."""
     maps = _broadcast("mirror", Euclidean() if mirror is None else mirror, params, MirrorMap)
+    geometries = {id(mirror_map): as_geometry(mirror_map) for mirror_map in maps}
+    maps = [geometries[id(mirror_map)] for mirror_map in maps]
     if penalty is not None:
         terms = _broadcast("penalty", penalty, params, L1, optional=True)
         maps = [
@@ -74,25 +77,25 @@ def maps_for(mirror: Any, params: Any, penalty: Any = None) -> list[MirrorMap]:
         if np.size(leaf) == 0:  # Nothing to move, and an empty simplex has no point.
             maps[k] = Euclidean()
         try:
-            maps[k]._check_shape(np.shape(leaf))
+            maps[k].check_shape(np.shape(leaf))
         except ValueError as error:
             raise ValueError(f"mirror{jax.tree_util.keystr(path)}: {error}") from None
     return maps
 
 
-def require_in_domain(name: str, maps: Sequence[MirrorMap], params: Any) -> None:
+def require_in_domain(name: str, maps: Sequence[Geometry], params: Any) -> None:
     for mirror_map, (path, leaf) in zip(maps, jax.tree.leaves_with_path(params), strict=True):
-        if not _checks.is_traced(leaf):
+        if not checks.is_traced(leaf):
             wide = leaf if leaf.dtype.itemsize >= 4 else leaf.astype(np.float32)
-            _checks.require(
-                mirror_map._contains(wide),
+            checks.require(
+                mirror_map.contains(wide),
                 f"{name}{jax.tree_util.keystr(path)} is outside the domain of "
-                f"{type(mirror_map).__name__}, which needs {mirror_map._domain}.",
+                f"{mirror_map.label}, which needs {mirror_map.domain}.",
             )
 
 
-def is_valid_start(maps: Sequence[MirrorMap], leaves: Sequence[Array]) -> Any:
-    return all_of(m._is_valid() & m._contains(x) for m, x in zip(maps, leaves, strict=True))
+def is_valid_start(maps: Sequence[Geometry], leaves: Sequence[Array]) -> Any:
+    return all_of(m.is_valid() & m.contains(x) for m, x in zip(maps, leaves, strict=True))
 
 
 def divergence(mirror: Any, x: Any, y: Any) -> Array:

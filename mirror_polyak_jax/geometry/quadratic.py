@@ -8,11 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mirror_polyak_jax import _checks
-from mirror_polyak_jax._numerics import like, matmul
+from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.numerics import like, matmul
 from mirror_polyak_jax.geometry.base import Point, Ray
-from mirror_polyak_jax.geometry.constraints import Box, Constraint
 from mirror_polyak_jax.geometry.euclidean import Euclidean
+from mirror_polyak_jax.geometry.sets.base import Constraint
+from mirror_polyak_jax.geometry.sets.box import Box
+
+# A metric that was computed in float32 is symmetric to about this.
+_ASYMMETRY = 1e-5
 
 
 class Quadratic(Euclidean):
@@ -34,34 +38,40 @@ class Quadratic(Euclidean):
         self, metric: ArrayLike, *, scale: ArrayLike = 1.0, constraint: Constraint | None = None
     ) -> None:
         super().__init__(scale=scale, constraint=constraint)
-        metric = _checks.as_numbers("metric", metric)
+        metric = checks.as_numbers("metric", metric)
         self.diagonal: Any = None
         self.factor: Any = None
         if np.ndim(metric) < 2:
-            self.diagonal = _checks.positive("metric", metric, scalar=False)
+            self.diagonal = checks.positive("metric", metric, scalar=False)
             return
         if np.ndim(metric) > 2 or np.shape(metric)[0] != np.shape(metric)[1]:
             raise ValueError(f"metric must be a vector or a square matrix, got {np.shape(metric)}.")
         if constraint is not None:
             raise ValueError("constraint: a full metric has no tractable projection onto a Box.")
         matrix = jnp.asarray(metric, float)
-        symmetric = jnp.max(jnp.abs(matrix - matrix.T)) <= 1e-5 * jnp.max(jnp.abs(matrix))
+        symmetric = jnp.max(jnp.abs(matrix - matrix.T)) <= _ASYMMETRY * jnp.max(jnp.abs(matrix))
         self.factor = jnp.where(symmetric, jnp.linalg.cholesky(matrix), jnp.nan)
-        _checks.require(self._is_valid(), "metric must be symmetric and positive definite.")
+        checks.require(self.is_valid(), "metric must be symmetric and positive definite.")
 
     def h(self, x: Array) -> Array:
-        return jnp.sum(x * self.to_dual(x)) / 2
+        return jnp.sum(x * self._multiply(x)) / 2
 
     def h_conjugate(self, u: Array) -> Array:
-        return self.squared_dual_norm(u) / 2
+        return jnp.sum(u * self._solve(u)) / 2
 
     def to_dual(self, x: Array) -> Array:
+        return self._multiply(x)
+
+    def to_primal(self, u: Array) -> Array:
+        return self._solve(u)
+
+    def _multiply(self, x: Array) -> Array:
         if self.factor is None:
             return like(self.diagonal, x) * x
         factor = self.factor.astype(x.dtype)
         return matmul(factor, matmul(factor.T, x.reshape(len(factor), -1))).reshape(x.shape)
 
-    def to_primal(self, u: Array) -> Array:
+    def _solve(self, u: Array) -> Array:
         if self.factor is None:
             return u / like(self.diagonal, u)
         factor = self.factor.astype(u.dtype)
@@ -69,22 +79,22 @@ class Quadratic(Euclidean):
         return jax.scipy.linalg.cho_solve((factor, True), columns).reshape(u.shape)
 
     def squared_dual_norm(self, g: Array) -> Array:
-        return jnp.sum(g * self.to_primal(g))
+        return jnp.sum(g * self._solve(g))
 
     @property
-    def _is_separable(self) -> bool:
+    def is_separable(self) -> bool:
         return self.factor is None
 
-    def _is_valid(self) -> Any:
+    def is_valid(self) -> Any:
         diagonal = self.diagonal if self.factor is None else jnp.diagonal(self.factor)
-        return super()._is_valid() & _checks.is_positive(diagonal)
+        return super().is_valid() & checks.is_positive(diagonal)
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        super()._check_shape(shape)
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        super().check_shape(shape)
         if self.factor is None:
-            _checks.require_broadcast("metric", self.diagonal, shape)
+            checks.require_broadcast("metric", self.diagonal, shape)
         elif shape[:1] != self.factor.shape[:1]:
             raise ValueError(f"metric has shape {self.factor.shape}, but the leaf has {shape}.")
 
-    def _ray(self, point: Point, g: Array) -> Ray:
+    def ray(self, point: Point, g: Array) -> Ray:
         return self._ray_along(point.x, g, self.to_primal(g))

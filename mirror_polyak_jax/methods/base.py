@@ -1,85 +1,76 @@
 """What the driver needs from a method."""
 
-from typing import Any, ClassVar, NamedTuple
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax._pytree import PyTreeNode
+from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.geometry.base import Point
-from mirror_polyak_jax.problems.base import Answer, Problem, Score
+from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.status import Status
 
 
-class Report(NamedTuple):
-    """A point and how good it is."""
+class Proposal(NamedTuple):
+    """Where to look next. A ``status`` other than ``SUCCESS`` ends the solve."""
 
-    answer: Answer
-    score: Score
-
-
-class Iterate(NamedTuple):
-    """A point with all that one evaluation of the problem says about it."""
-
-    points: list[Point]
-    score: Score
-    grads: list[Array]
-
-
-class Outcome(NamedTuple):
-    """The result of a step. A ``status`` other than ``SUCCESS`` ends the solve."""
-
+    points: Any
     state: Any
     stepsize: Array
     status: Array
 
 
-class Method(PyTreeNode):
-    """A step rule. Its state is a pytree of arrays whose shapes and dtypes never change."""
+class Outcome(NamedTuple):
+    """A proposal once it has been scored, with the iterate to go on from."""
 
-    _needs_optimal_value: ClassVar[bool] = True
-    # The loop runs until the gap is this share of the tolerance.
-    _margin: ClassVar[float] = 1.0
+    iterate: Iterate
+    state: Any
+    stepsize: Array
+    status: Array
 
-    def _check(self, problem: Problem) -> None:
-        """Raises for what only concrete values can show. It runs before the jitted solve."""
 
-    def _prepare(self, problem: Problem) -> Problem:
-        """The problem to iterate on. Raises if the method cannot handle it."""
-        return problem if self._needs_optimal_value else problem._primal()
+class Method(PyTreeNode, abc.ABC):
+    """A rule that proposes points. It never computes a gap, so it cannot make one wrong.
 
-    def _is_valid(self) -> Any:
+    Its state is a pytree of arrays whose shapes and dtypes never change.
+    """
+
+    def supports(self, problem: AbstractProblem) -> bool:
+        """Whether it may be chosen as the default for a problem."""
         return True
 
-    def _init(self, problem: Any) -> Any:
-        return evaluate(problem, problem._first_points())
+    def check(self, problem: AbstractProblem) -> None:
+        """Raises if it cannot handle the problem. It runs before the jitted solve."""
 
-    def _step(self, problem: Any, state: Any, tolerance: Array, active: Array) -> Outcome:
-        """One step. Under vmap it also runs on finished lanes, for which ``active`` is false."""
-        raise NotImplementedError
+    def formulate(self, problem: AbstractProblem) -> AbstractProblem:
+        """The form of the problem whose points it moves."""
+        return problem
 
-    def _report(self, problem: Any, state: Any) -> Report:
-        return Report(problem._answer(problem._variables(state.points)), state.score)
+    def is_valid(self) -> Any:
+        """The constructor's checks again, for traced numbers."""
+        return True
 
-    def _rescore(self, problem: Any, state: Any) -> Score:
-        """The score of ``_report``, computed again."""
-        leaves = jax.tree.leaves(self._report(problem, state).answer)
-        points = state.points if isinstance(state, Iterate) else [Point(x, None) for x in leaves]
-        return problem._evaluate(points)[0]
+    def init(
+        self, problem: Any, first: Iterate, assess: Callable[[Any], Iterate]
+    ) -> tuple[Iterate, Any]:
+        """The first iterate and the first state. ``assess`` scores any further start."""
+        return first, None
 
-    def _improves(self, new: Score, best: Score) -> Array:
-        return (new.gap < best.gap) | ((new.gap == best.gap) & (new.value < best.value))
+    @abc.abstractmethod
+    def ask(
+        self, problem: Any, current: Iterate, state: Any, tolerance: Array, active: Array
+    ) -> Proposal:
+        """The next point. Under vmap it also runs on finished lanes, where ``active`` is false."""
 
-    def _finish(self, problem: Any, best: Report) -> Report:
-        return best
+    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+        """Takes in the proposal's score."""
+        return Outcome(new, *proposal[1:])
 
 
-def evaluate(problem: Problem, points: list[Point]) -> Iterate:
-    return Iterate(points, *problem._evaluate(points))
-
-
-def unless_stalled(status: Array, stalled: Any) -> Array:
+def unless_stalled(status: Any, stalled: Any) -> Array:
     spent = (status == Status.SUCCESS) & stalled
     return jnp.where(spent, Status.PRECISION_LIMIT, status).astype(jnp.int32)
 

@@ -1,32 +1,25 @@
 """Brannlund's path-based level method."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mirror_polyak_jax import _checks
-from mirror_polyak_jax._numerics import all_of, epsilon, select
-from mirror_polyak_jax.methods.base import (
-    Iterate,
-    Method,
-    Outcome,
-    Report,
-    evaluate,
-    has_moved,
-    unless_stalled,
-)
-from mirror_polyak_jax.problems.objective import Objective
-from mirror_polyak_jax.projection import project_onto_cut
+from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core import checks, rounding
+from mirror_polyak_jax.core.numerics import all_of, select
+from mirror_polyak_jax.methods.base import Method, Outcome, Proposal, has_moved, unless_stalled
+from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.step.projection import project_onto_cut
 
 # How many deltas above the first value an iterate must be to count as lost.
 _FAR = 100
 
 
 class LevelState(NamedTuple):
-    iterate: Iterate
     record: Iterate
     group_record: Array
     delta: Array
@@ -63,47 +56,51 @@ class Level(Method):
     Mathematical Programming 85, 1999.
     """
 
-    _needs_optimal_value = False
-
     def __init__(self, delta: ArrayLike = 1.0, radius: ArrayLike = 1.0) -> None:
-        self.delta = _checks.positive("delta", delta)
-        self.radius = _checks.positive("radius", radius)
+        self.delta = checks.positive("delta", delta)
+        self.radius = checks.positive("radius", radius)
 
-    def _is_valid(self) -> Any:
-        return _checks.is_positive(self.delta) & _checks.is_positive(self.radius)
+    def is_valid(self) -> Any:
+        return checks.is_positive(self.delta) & checks.is_positive(self.radius)
 
-    def _init(self, problem: Objective) -> LevelState:
-        iterate = super()._init(problem)
-        value = iterate.score.value
-        delta = jnp.minimum(jnp.asarray(self.delta, value.dtype), iterate.score.excess)
-        return LevelState(iterate, iterate, value, delta, jnp.zeros_like(value), value)
+    def formulate(self, problem: AbstractProblem) -> AbstractProblem:
+        return problem.primal()
 
-    def _report(self, problem: Objective, state: LevelState) -> Report:
-        return super()._report(problem, state.iterate)
+    def init(
+        self, problem: AbstractProblem, first: Iterate, assess: Callable[[Any], Iterate]
+    ) -> tuple[Iterate, Any]:
+        value = first.score.value
+        delta = jnp.minimum(jnp.asarray(self.delta, value.dtype), first.score.excess)
+        return first, LevelState(first, value, delta, jnp.zeros_like(value), value)
 
-    def _step(
-        self, problem: Objective, state: LevelState, tolerance: Array, active: Array
-    ) -> Outcome:
-        old, record, group_record, delta, path, first_value = state
-        maps = problem._maps()
-        excess = (old.score.value - group_record) + delta
-        step = project_onto_cut(maps, old.points, old.grads, excess)
-        new = evaluate(problem, step.points)
-        stepped = step.status == Status.SUCCESS
-        refused = (step.status == Status.F_MIN_UNREACHABLE) | (stepped & ~_is_usable(new))
+    def ask(
+        self,
+        problem: AbstractProblem,
+        current: Iterate,
+        state: Any,
+        tolerance: Array,
+        active: Array,
+    ) -> Proposal:
+        excess = (current.score.value - state.group_record) + state.delta
+        step = project_onto_cut(problem.maps, current.points, current.grads, excess)
+        path = state.path + jnp.sqrt(step.stepsize) * jnp.sqrt(excess)
+        return Proposal(step.points, state._replace(path=path), step.stepsize, step.status)
+
+    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+        _, (record, group_record, delta, path, first_value), stepsize, status = proposal
+        stepped = status == Status.SUCCESS
+        refused = (status == Status.F_MIN_UNREACHABLE) | (stepped & ~_is_usable(new))
         record = select(~refused & (new.score.value < record.score.value), new, record)
 
-        path += jnp.sqrt(step.stepsize) * jnp.sqrt(excess)
         descended = ~refused & (group_record - new.score.value >= delta / 2)
         wandered = ~descended & (path > jnp.asarray(self.radius, path.dtype))
         halved = refused | wandered
         regrouped = descended | halved
         # Each step of a long walk back would halve delta, until nothing was left of it.
         lost = wandered & (new.score.value - first_value > _FAR * delta)
-        returned = refused | lost if all(m._moves_straight for m in maps) else halved
+        returned = refused | lost if all(m.moves_straight for m in problem.maps) else halved
         delta = jnp.where(halved, delta / 2, delta)
-        following = LevelState(
-            select(returned, record, new),
+        state = LevelState(
             record,
             jnp.where(regrouped, record.score.value, group_record),
             jnp.where(regrouped, jnp.minimum(delta, record.score.excess), delta),
@@ -111,10 +108,12 @@ class Level(Method):
             first_value,
         )
 
-        spent = delta <= epsilon(delta) / 4 * jnp.abs(record.score.value)
-        stalled = spent | (~refused & ~has_moved(old.points, step.points))
-        status = unless_stalled(jnp.where(refused, Status.SUCCESS, step.status), stalled)
-        return Outcome(following, jnp.where(refused, 0, step.stepsize), status)
+        spent = delta <= record.score.noise / rounding.FORMULA
+        stalled = spent | (~refused & ~has_moved(old.points, new.points))
+        status = unless_stalled(jnp.where(refused, Status.SUCCESS, status), stalled)
+        return Outcome(
+            select(returned, record, new), state, jnp.where(refused, 0, stepsize), status
+        )
 
 
 def _is_usable(iterate: Iterate) -> Array:

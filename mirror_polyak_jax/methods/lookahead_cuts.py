@@ -1,26 +1,28 @@
 """The default for matrix games: mirror Polyak on cuts taken a little way ahead."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax._numerics import add_up, divide, select
+from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core.numerics import divide, largest_entry, select
 from mirror_polyak_jax.geometry.base import Point
-from mirror_polyak_jax.methods.base import Method, Outcome, Report, has_moved, unless_stalled
-from mirror_polyak_jax.problems.base import Answer, Score
+from mirror_polyak_jax.methods.base import Method, Outcome, Proposal, has_moved, unless_stalled
+from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.game import MatrixGame
-from mirror_polyak_jax.projection import follow_rays, project_onto_cut
+from mirror_polyak_jax.step.path import MirrorPath
+from mirror_polyak_jax.step.projection import project_onto_cut
 
 # The iterate restarts from the average once that has cut the gap to this share.
 _RESTART = 0.4
+# The first look ahead, over the largest payoff in a best response.
+_FIRST_LOOKAHEAD = 0.1
 
 
 class LookaheadState(NamedTuple):
     points: list[Point]
-    average: list[Array]
-    score: Score
     total_weight: Array
     restart_gap: Array
     lookahead: Array
@@ -34,41 +36,39 @@ class LookaheadCuts(Method):
     step sizes, and the iterate restarts from it whenever its gap has fallen enough.
     """
 
-    def _init(self, problem: MatrixGame) -> LookaheadState:
-        points = problem._first_points()
-        score, grads = problem._evaluate(points)
-        payoff = jnp.maximum(*(jnp.max(jnp.abs(g)) for g in grads))
-        average, zero = [point.x for point in points], jnp.zeros_like(payoff)
-        return LookaheadState(points, average, score, zero, score.gap, divide(0.1, payoff, 1))
+    def supports(self, problem: AbstractProblem) -> bool:
+        return isinstance(problem, MatrixGame)
 
-    def _report(self, problem: MatrixGame, state: LookaheadState) -> Report:
-        return Report(Answer(*state.average), state.score)
+    def init(
+        self, problem: MatrixGame, first: Iterate, assess: Callable[[Any], Iterate]
+    ) -> tuple[Iterate, Any]:
+        lookahead = divide(_FIRST_LOOKAHEAD, largest_entry(first.grads), 1)
+        return first, LookaheadState(first.points, 0 * lookahead, first.score.gap, lookahead)
 
-    def _step(
-        self, problem: MatrixGame, state: LookaheadState, tolerance: Array, active: Array
-    ) -> Outcome:
-        maps, points = problem._maps(), state.points
-        here = problem._field([point.x for point in points])
-        rays = [m._ray(point, g) for m, point, g in zip(maps, points, here, strict=True)]
-        ahead = [point.x for point in follow_rays(maps, points, rays, state.lookahead)[0]]
+    def ask(
+        self, problem: MatrixGame, current: Iterate, state: Any, tolerance: Array, active: Array
+    ) -> Proposal:
+        maps, points, lookahead = problem.maps, state.points, state.lookahead
+        path = MirrorPath(maps, points, problem.field([p.x for p in points]), tolerance.dtype)
+        ahead = [point.x for point in path.follow(lookahead)[0]]
         # The field is skew, so this is also the height of the new cut at the iterate.
-        excess = add_up((ray.decrease(state.lookahead) for ray in rays), tolerance.dtype)
-        step = project_onto_cut(maps, points, problem._field(ahead), excess, slack=jnp.inf)
+        excess = path.decrease(lookahead, linear=False)
+        step = project_onto_cut(maps, points, problem.field(ahead), excess, slack=jnp.inf)
 
         stalled = ~has_moved(points, step.points)
         total_weight = state.total_weight + step.stepsize
         share = jnp.where(stalled, 1, divide(step.stepsize, total_weight))
-        mixed = jax.tree.map(lambda old, new: old + share * (new - old), state.average, ahead)
-        restarted = [m._place(x / jnp.sum(x)) for m, x in zip(maps, mixed, strict=True)]
-        score = problem._evaluate(restarted)[0]
-        restart = score.gap <= _RESTART * state.restart_gap
-        following = LookaheadState(
-            select(restart, restarted, step.points),
-            [point.x for point in restarted],
-            score,
-            jnp.where(restart, 0, total_weight),
-            jnp.where(restart, score.gap, state.restart_gap),
-            jnp.clip(2 * step.stepsize, state.lookahead / 4, 2 * state.lookahead),
-        )
-        spent = stalled | (state.score.excess <= state.score.noise)
-        return Outcome(following, step.stepsize, unless_stalled(step.status, spent))
+        mixed = [
+            old.x + share * (new - old.x) for old, new in zip(current.points, ahead, strict=True)
+        ]
+        average = [m.place(x / jnp.sum(x)) for m, x in zip(maps, mixed, strict=True)]
+        lookahead = jnp.clip(2 * step.stepsize, lookahead / 4, 2 * lookahead)
+        state = LookaheadState(step.points, total_weight, state.restart_gap, lookahead)
+        spent = stalled | (current.score.excess <= current.score.excess_noise)
+        return Proposal(average, state, step.stepsize, unless_stalled(step.status, spent))
+
+    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+        state = proposal.state
+        restarted = LookaheadState(new.points, 0 * state.lookahead, new.score.gap, state.lookahead)
+        state = select(new.score.gap <= _RESTART * state.restart_gap, restarted, state)
+        return Outcome(new, state, proposal.stepsize, proposal.status)

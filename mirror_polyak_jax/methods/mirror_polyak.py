@@ -1,17 +1,14 @@
 """The paper's iteration."""
 
+from typing import Any
+
 from jax import Array
 
-from mirror_polyak_jax.methods.base import (
-    Iterate,
-    Method,
-    Outcome,
-    evaluate,
-    has_moved,
-    unless_stalled,
-)
-from mirror_polyak_jax.problems.base import Problem
-from mirror_polyak_jax.projection import is_sequential, project_onto_cut
+from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.methods.base import Method, Proposal, has_moved, unless_stalled
+from mirror_polyak_jax.problems.base import AbstractProblem
+from mirror_polyak_jax.step.projection import is_sequential, project_onto_cut
 
 
 class MirrorPolyak(Method):
@@ -35,15 +32,25 @@ class MirrorPolyak(Method):
     def __init__(self, *, projection: str = "joint") -> None:
         self.sequential = is_sequential(projection)
 
-    def _step(self, problem: Problem, state: Iterate, tolerance: Array, active: Array) -> Outcome:
-        score = state.score
+    def formulate(self, problem: AbstractProblem) -> AbstractProblem:
+        return problem.lifted()
+
+    def ask(
+        self,
+        problem: AbstractProblem,
+        current: Iterate,
+        state: Any,
+        tolerance: Array,
+        active: Array,
+    ) -> Proposal:
+        points, score, grads = current
         step = project_onto_cut(
-            problem._maps(),
-            state.points,
-            state.grads,
-            score.excess * (score.excess > score.noise).astype(score.excess.dtype),
-            slack=8 * score.noise + tolerance,
+            problem.maps,
+            points,
+            grads,
+            score.excess * (score.excess > score.excess_noise).astype(score.excess.dtype),
+            slack=rounding.SUM * score.excess_noise + tolerance,
             sequential=self.sequential,
         )
-        status = unless_stalled(step.status, ~has_moved(state.points, step.points))
-        return Outcome(evaluate(problem, step.points), step.stepsize, status)
+        status = unless_stalled(step.status, ~has_moved(points, step.points))
+        return Proposal(step.points, state, step.stepsize, status)

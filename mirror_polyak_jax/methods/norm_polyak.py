@@ -1,22 +1,19 @@
 """The norm-based mirror Polyak step."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax._numerics import add_up, divide
+from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.numerics import add_up, divide
 from mirror_polyak_jax.geometry.penalty import EuclideanWithL1
-from mirror_polyak_jax.methods.base import (
-    Iterate,
-    Method,
-    Outcome,
-    evaluate,
-    has_moved,
-    unless_stalled,
-)
-from mirror_polyak_jax.problems.base import Problem
-from mirror_polyak_jax.projection import follow_rays
+from mirror_polyak_jax.methods.base import Method, Proposal, has_moved, unless_stalled
+from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.step.path import MirrorPath
 
 
 class NormPolyak(Method):
@@ -34,49 +31,46 @@ class NormPolyak(Method):
     True
     """
 
-    def _check(self, problem: Problem) -> None:
+    def check(self, problem: AbstractProblem) -> None:
         """Raises for a map with no norm. Some can tell only while their numbers are concrete."""
-        leaves = jax.tree.leaves(problem.initial_point)
-        for mirror_map, leaf in zip(problem._maps(), leaves, strict=True):
+        lifted = problem.lifted()
+        for mirror_map, leaf in zip(
+            lifted.maps, jax.tree.leaves(lifted.initial_point), strict=True
+        ):
             if isinstance(mirror_map, EuclideanWithL1):
                 raise ValueError(
                     "method: NormPolyak cannot keep an L1 term exact. Use MirrorPolyak."
                 )
             jax.eval_shape(lambda g, m=mirror_map: m.squared_dual_norm(g), leaf)
 
-    def _prepare(self, problem: Problem) -> Problem:
-        self._check(problem)
-        return problem
+    def formulate(self, problem: AbstractProblem) -> AbstractProblem:
+        return problem.lifted()
 
-    def _step(self, problem: Problem, state: Iterate, tolerance: Array, active: Array) -> Outcome:
-        maps, score, dtype = problem._maps(), state.score, tolerance.dtype
-        rays = [m._ray(p, g) for m, p, g in zip(maps, state.points, state.grads, strict=True)]
+    def ask(
+        self,
+        problem: AbstractProblem,
+        current: Iterate,
+        state: Any,
+        tolerance: Array,
+        active: Array,
+    ) -> Proposal:
+        (points, score, grads), dtype = current, tolerance.dtype
+        path = MirrorPath(problem.maps, points, grads, dtype)
         # Divided by its size, the gradient can be squared whatever the objective's units.
-        sizes = [jnp.sum(jnp.abs(g)) for g in state.grads]
-        size = add_up(sizes, dtype)
-        squared_norm = add_up(
-            (
-                m.squared_dual_norm(divide(g, size)) / jnp.asarray(m.scale, dtype)
-                for m, g in zip(maps, state.grads, strict=True)
-            ),
-            dtype,
+        size = path.gradient_size
+        squared_norms = (
+            m.squared_dual_norm(divide(g, size)) / jnp.asarray(m.scale, dtype)
+            for m, g in zip(problem.maps, grads, strict=True)
         )
-        reach = add_up(
-            (
-                jnp.where(leaf_size > 0, jnp.inf, 0) if ray.reach is None else ray.reach
-                for ray, leaf_size in zip(rays, sizes, strict=True)
-            ),
-            dtype,
-        )
-        unreachable = score.excess > reach + 2 * score.resolution + 8 * score.noise + tolerance
+        squared_norm = add_up(squared_norms, dtype)
+        unreachable = path.cannot_reach(score.excess, rounding.SUM * score.excess_noise + tolerance)
         status = jnp.where(unreachable, Status.F_MIN_UNREACHABLE, Status.SUCCESS)
         status = jnp.where(size == 0, Status.ZERO_GRADIENT, status)
-        status = jnp.where(score.excess > score.noise, status, Status.PRECISION_LIMIT)
+        status = jnp.where(score.excess > score.excess_noise, status, Status.PRECISION_LIMIT)
         # A map that is traced says in this way that it has no norm.
         status = jnp.where(jnp.isfinite(squared_norm), status, Status.INVALID_INPUT)
         status = jnp.where(jnp.isfinite(size), status, Status.NON_FINITE)
         stepsize = divide(divide(score.excess, size), size * squared_norm)
         stepsize = jnp.where(status == Status.SUCCESS, stepsize, 0)
-        points, _ = follow_rays(maps, state.points, rays, stepsize)
-        status = unless_stalled(status, ~has_moved(state.points, points))
-        return Outcome(evaluate(problem, points), stepsize, status)
+        landed = path.follow(stepsize)[0]
+        return Proposal(landed, state, stepsize, unless_stalled(status, ~has_moved(points, landed)))

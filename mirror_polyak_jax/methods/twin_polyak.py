@@ -1,35 +1,24 @@
 """Twin Polyak: two iterates, each the other's estimate of the optimal value."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax._numerics import all_of, select
-from mirror_polyak_jax.methods.base import (
-    Iterate,
-    Method,
-    Outcome,
-    Report,
-    evaluate,
-    has_moved,
-    unless_stalled,
-)
-from mirror_polyak_jax.problems.base import Problem
-from mirror_polyak_jax.problems.objective import Objective
-from mirror_polyak_jax.projection import project_onto_cut
+from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core.numerics import all_of, select
+from mirror_polyak_jax.methods.base import Method, Outcome, Proposal, has_moved, unless_stalled
+from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.step.projection import project_onto_cut
 
 
-class TwinState(NamedTuple):
-    leader: Iterate
-    trailer: Iterate
-
-
-def _ranked(first: Iterate, second: Iterate) -> TwinState:
+def _ranked(first: Iterate, second: Iterate) -> tuple[Iterate, Iterate]:
+    """The leader, which is the current iterate, and the trailer, which is the state."""
     swap = second.score.value < first.score.value
-    return TwinState(select(swap, second, first), select(swap, first, second))
+    return select(swap, second, first), select(swap, first, second)
 
 
 class TwinPolyak(Method):
@@ -52,8 +41,6 @@ class TwinPolyak(Method):
     Without Parameters or Prior Knowledge", arXiv:2508.17288, 2025.
     """
 
-    _needs_optimal_value = False
-
     def __init__(self, key: Array) -> None:
         is_key = isinstance(key, jax.Array) and (
             jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.dtype == jnp.uint32
@@ -67,35 +54,41 @@ class TwinPolyak(Method):
             )
         self.key = key
 
-    def _prepare(self, problem: Problem) -> Problem:
-        primal = problem._primal()
-        if not all(m._moves_straight for m in primal._maps()):
+    def formulate(self, problem: AbstractProblem) -> AbstractProblem:
+        primal = problem.primal()
+        if not all(m.moves_straight for m in primal.maps):
             raise ValueError(
                 "method: TwinPolyak needs a Euclidean map with no constraint and no L1 term. "
                 "Level works in every geometry."
             )
         return primal
 
-    def _init(self, problem: Objective) -> TwinState:
-        points = problem._first_points()
-        keys = jax.random.split(self.key, len(points))
+    def init(
+        self, problem: AbstractProblem, first: Iterate, assess: Callable[[Any], Iterate]
+    ) -> tuple[Iterate, Any]:
+        keys = jax.random.split(self.key, len(first.points))
         twins = [
             point._replace(x=point.x + jax.random.normal(key, point.x.shape, point.x.dtype))
-            for point, key in zip(points, keys, strict=True)
+            for point, key in zip(first.points, keys, strict=True)
         ]
-        return _ranked(evaluate(problem, points), evaluate(problem, twins))
+        return _ranked(first, assess(twins))
 
-    def _report(self, problem: Objective, state: TwinState) -> Report:
-        return super()._report(problem, state.leader)
-
-    def _step(
-        self, problem: Objective, state: TwinState, tolerance: Array, active: Array
-    ) -> Outcome:
-        leader, trailer = state
+    def ask(
+        self,
+        problem: AbstractProblem,
+        current: Iterate,
+        state: Any,
+        tolerance: Array,
+        active: Array,
+    ) -> Proposal:
+        leader, trailer = current, state
         excess = 2 * (trailer.score.value - leader.score.value)
-        step = project_onto_cut(problem._maps(), trailer.points, trailer.grads, excess)
+        step = project_onto_cut(problem.maps, trailer.points, trailer.grads, excess)
         status = jnp.where(step.status == Status.F_MIN_UNREACHABLE, Status.NON_FINITE, step.status)
         flat = all_of(jnp.all(g == 0) for g in leader.grads)
         status = jnp.where(flat, Status.ZERO_GRADIENT, status)
         status = unless_stalled(status, ~has_moved(trailer.points, step.points))
-        return Outcome(_ranked(leader, evaluate(problem, step.points)), step.stepsize, status)
+        return Proposal(step.points, None, step.stepsize, status)
+
+    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+        return Outcome(*_ranked(old, new), proposal.stepsize, proposal.status)

@@ -8,75 +8,63 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mirror_polyak_jax import _checks
-from mirror_polyak_jax._numerics import epsilon
-from mirror_polyak_jax.geometry.base import MirrorMap, Point
-from mirror_polyak_jax.geometry.constraints import Simplex
+from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.data.arrays import float_dtype
+from mirror_polyak_jax.data.matrices import as_matrix, as_payoffs
+from mirror_polyak_jax.data.operators import Operator
+from mirror_polyak_jax.geometry.base import Geometry, MirrorMap
 from mirror_polyak_jax.geometry.euclidean import Euclidean
-from mirror_polyak_jax.problems.base import Answer, Block, Problem, Score, as_warm_start
-from mirror_polyak_jax.problems.matrices import as_operator
+from mirror_polyak_jax.geometry.sets.simplex import Simplex
+from mirror_polyak_jax.geometry.user_map import as_geometry
+from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Block, Problem
 from mirror_polyak_jax.problems.objective import Objective
-from mirror_polyak_jax.problems.operators import Operator
+from mirror_polyak_jax.problems.start import as_warm_start
 
 
-class MatrixGame(Problem):
-    """``F(x, y) = max(A'x) - min(A y)`` on two simplices."""
+class MatrixGame(AbstractProblem):
+    """``F(x, y) = max(A'x) - min(A y)`` on two simplices, for ``A = operator + origin``."""
 
-    def __init__(self, operator: Operator, geometry: MirrorMap, start: tuple[Any, Any]) -> None:
-        self.operator, self.geometry, self.start = operator, geometry, start
+    def __init__(self, operator: Operator, origin: Any, geometry: Geometry, x0: Any) -> None:
+        self.operator, self.origin, self.maps, self.x0 = operator, origin, [geometry] * 2, x0
 
     @property
     def mirror(self) -> Any:
-        return self.geometry, self.geometry
+        return tuple(self.maps)
 
     @property
     def initial_point(self) -> Any:
-        return self.start
+        return self.x0
+
+    @property
+    def matrix(self) -> Array | None:
+        return self.operator.array
 
     def gap(self, params: Any) -> Array:
         x, y = params
-        return self._worst_loss(x) - jnp.min(self.operator.matvec(y))
+        return jnp.max(self.operator.rmatvec(x)) - jnp.min(self.operator.matvec(y))
 
-    @property
-    def _nan_means_bad_data(self) -> bool:
-        return True
+    def worst_loss(self, x: Array) -> Array:
+        return jnp.max(self.operator.rmatvec(x)) + self.origin
 
-    def _worst_loss(self, x: Array) -> Array:
-        return jnp.max(self.operator.rmatvec(x))
-
-    def _field(self, strategies: Sequence[Array]) -> list[Array]:
-        """The gradient of each player's loss."""
+    def field(self, strategies: Sequence[Array]) -> list[Array]:
+        """The gradient of each player's loss, up to a constant."""
         return [self.operator.matvec(strategies[1]), -self.operator.rmatvec(strategies[0])]
 
-    def _starting_from(self, start: Answer) -> Self:
-        pair = start.x, self.start[1] if start.dual is None else start.dual
-        return self._replace(start=as_warm_start(pair, self.start, self.geometry))
+    def starting_from(self, start: Answer) -> Self:
+        pair = start.x, self.x0[1] if start.dual is None else start.dual
+        return self._replace(x0=as_warm_start(pair, self.x0, self.maps[0]))
 
-    def _evaluate(self, points: Sequence[Point]) -> tuple[Score, list[Array]]:
-        x, y = points[0].x, points[1].x
-        losses, gains = self.operator.rmatvec(x), self.operator.matvec(y)
-        column = self.operator.matvec(jax.nn.one_hot(jnp.argmax(losses), len(y), dtype=y.dtype))
-        row = self.operator.rmatvec(jax.nn.one_hot(jnp.argmin(gains), len(x), dtype=x.dtype))
-        value = jnp.max(losses)
-        excess = value - jnp.min(gains)
-        noise = epsilon(x) * (jnp.sum(jnp.abs(column) * x) + jnp.sum(jnp.abs(row) * y))
-        return Score(value, jnp.abs(excess) + 4 * noise, excess, noise, 4 * noise), [column, -row]
+    def primal(self) -> AbstractProblem:
+        worst_loss = jax.tree_util.Partial(MatrixGame.worst_loss, self)
+        return Objective(worst_loss, self.x0[0], self.maps[:1])
 
-    def _default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
-        # A game's value is often 0, so the tolerance is also relative to the size of the payoffs.
-        return rtol * score.noise / (2 * epsilon(rtol))
-
-    def _primal(self) -> Problem:
-        worst_loss = jax.tree_util.Partial(MatrixGame._worst_loss, self)
-        return Objective(worst_loss, self.start[0], [self.geometry])
-
-    def _blocks(self, answer: Answer) -> list[Block]:
+    def blocks(self, answer: Answer) -> list[Block]:
         def payoff(pair: tuple[Array, Array]) -> Array:
             return jnp.sum(pair[0] * self.operator.matvec(pair[1]))
 
-        return [Block((answer.x, answer.dual), self._maps(), payoff, self._field)]
+        return [Block((answer.x, answer.dual), self.maps, payoff, self.field)]
 
-    def _answer_from_blocks(self, variables: Sequence[Any]) -> Answer:
+    def answer_from_blocks(self, variables: Sequence[Any]) -> Answer:
         return Answer(*variables[0])
 
 
@@ -97,8 +85,9 @@ def matrix_game(A: Any, *, mirror: MirrorMap | None = None) -> Problem:
     if not isinstance(mirror, MirrorMap) or not isinstance(mirror.constraint, Simplex):
         raise ValueError(f"mirror must be a map with constraint=mp.Simplex(), got {mirror!r}.")
     total = mirror.constraint.total
-    _checks.require(_checks.namespace(total).all(total == 1), "mirror: strategies must sum to 1.")
-    operator, dtype = as_operator(A)
-    n, d = operator.shape
-    geometry = mirror._replace(scale=1.0, constraint=Simplex())
-    return MatrixGame(operator, geometry, (np.full(n, 1 / n, dtype), np.full(d, 1 / d, dtype)))
+    checks.require(checks.namespace(total).all(total == 1), "mirror: strategies must sum to 1.")
+    A = as_matrix(A)
+    dtype = float_dtype(A.dtype)
+    geometry = as_geometry(mirror._replace(scale=1.0, constraint=Simplex()))
+    uniform = tuple(np.full(size, 1 / size, dtype) for size in A.shape)
+    return MatrixGame(*as_payoffs(A, dtype), geometry, uniform)

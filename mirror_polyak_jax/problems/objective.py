@@ -1,4 +1,4 @@
-"""A function to minimise, with its optimal value or with no bound at all."""
+"""A function to minimise."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax._function import TracedFunction
-from mirror_polyak_jax._numerics import add_up, epsilon
-from mirror_polyak_jax.geometry.base import MirrorMap, Point
-from mirror_polyak_jax.problems.base import Answer, Block, Problem, Score, resolution
+from mirror_polyak_jax.core.function import TracedFunction
+from mirror_polyak_jax.core.numerics import add_up
+from mirror_polyak_jax.geometry.base import Geometry, Point
+from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Block
 
 
 def trace_objective(
-    name: str, fun: Callable[..., Any], x0: Any, args: Any, has_aux: bool = False
+    name: str, fun: Any, x0: Any, args: Any, *, has_aux: bool = False, keep_source: bool = False
 ) -> TracedFunction:
     if not callable(fun):
         raise TypeError(f"{name} must be a function, got {fun!r}.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, as in args=(data,), got {type(args).__name__}.")
-    function = TracedFunction(fun, x0, tuple(args))
+    function = TracedFunction(fun, x0, tuple(args), keep_source=keep_source)
     output = function.output_shape()
     if has_aux:
         if not isinstance(output, tuple | list) or len(output) != 2:
@@ -32,71 +32,67 @@ def trace_objective(
     return function
 
 
-class Objective(Problem):
-    """``function`` plus the penalties of ``maps``, which has one for each leaf of ``start``."""
+class Objective(AbstractProblem):
+    """``function`` plus the penalties of ``maps``, which has one for each leaf of ``x0``.
+
+    Attributes:
+        f_min: What the user says is its optimal value, if anything.
+        has_aux: Whether ``function`` returns ``(value, aux)``.
+        splits_intercept: Whether ``x0`` is the pair ``(x, intercept)``.
+    """
 
     static_fields = ("has_aux", "splits_intercept")
 
     def __init__(
         self,
         function: Callable[[Any], Any],
-        start: Any,
-        maps: list[MirrorMap],
+        x0: Any,
+        maps: list[Geometry],
         f_min: Any = None,
         *,
         has_aux: bool = False,
         splits_intercept: bool = False,
     ) -> None:
-        self.function, self.start, self.maps, self.f_min = function, start, maps, f_min
+        self.function, self.x0, self.maps, self.f_min = function, x0, maps, f_min
         self.has_aux, self.splits_intercept = has_aux, splits_intercept
 
     @property
     def initial_point(self) -> Any:
-        return self.start
+        return self.x0
 
-    def _maps(self) -> list[MirrorMap]:
-        return self.maps
+    def is_valid(self) -> Any:
+        return super().is_valid() & (self.f_min is None or jnp.isfinite(self.f_min))
 
-    def _is_valid(self) -> Any:
-        return super()._is_valid() & (self.f_min is None or jnp.isfinite(self.f_min))
-
-    def _smooth_value(self, x: Any) -> Array:
+    def smooth_value(self, x: Any) -> Array:
+        """The objective without its penalties."""
         output = self.function(x)
-        return jnp.asarray(output[0] if self.has_aux else output, self._dtype)
+        return jnp.asarray(output[0] if self.has_aux else output, self.dtype)
 
-    def _evaluate(self, points: Sequence[Point]) -> tuple[Score, list[Array]]:
-        leaves = [point.x for point in points]
-        value, gradient = jax.value_and_grad(self._smooth_value)(self._variables(points))
-        grads = jax.tree.leaves(gradient)
-        penalties = (m._penalty(x) for m, x in zip(self.maps, leaves, strict=True))
-        value = add_up([value, *penalties], value.dtype)
+    def evaluate(self, points: Sequence[Point]) -> tuple[Array, list[Array]]:
+        """The objective, and the gradient of ``smooth_value`` in each leaf."""
+        value, gradient = jax.value_and_grad(self.smooth_value)(self._variables(points))
+        penalties = (m.penalty(point.x) for m, point in zip(self.maps, points, strict=True))
+        return add_up([value, *penalties], value.dtype), jax.tree.leaves(gradient)
+
+    def answer(self, points: Sequence[Point]) -> Answer:
+        return self.answer_from_blocks([self._variables(points)])
+
+    def lifted(self) -> AbstractProblem:
         if self.f_min is None:
-            excess, noise = jnp.full_like(value, jnp.inf), epsilon(value) * jnp.abs(value)
-        else:
-            f_min = jnp.asarray(self.f_min, value.dtype)
-            excess, noise = value - f_min, epsilon(value) * jnp.abs(f_min)
-        gap = jnp.maximum(excess, 0)
-        return Score(value, gap, excess, noise, resolution(leaves, grads, value.dtype)), grads
-
-    def _answer(self, variables: Any) -> Answer:
-        if self.splits_intercept:
-            return Answer(variables[0], intercept=variables[1])
-        return Answer(variables)
-
-    def _default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
-        if self.f_min is None:
-            return jnp.zeros_like(rtol)
-        # Only an optimum of zero needs one. Otherwise a poor start would loosen the tolerance.
-        size = jnp.abs(jnp.asarray(self.f_min, rtol.dtype))
-        from_start = jnp.where((size == 0) & jnp.isfinite(first.gap), rtol * first.gap, 0)
-        return jnp.maximum(from_start, jnp.where(size <= score.resolution, score.resolution, 0))
-
-    def _primal(self) -> Problem:
+            raise TypeError(
+                "minimize needs f_min, the optimal value of fun. If it is unknown, lift the "
+                "problem (mp.lift, mp.fenchel) or pass method=mp.Level(delta, radius)."
+            )
         return self
 
-    def _blocks(self, answer: Answer) -> list[Block]:
-        variables = (answer.x, answer.intercept) if self.splits_intercept else answer.x
-        return [Block(variables, self.maps, self._smooth_value)]
+    def primal(self) -> AbstractProblem:
+        return self
 
-    def _answer_from_blocks(self, variables: Sequence[Any]) -> Answer:
-        return self._answer(variables[0])
+    def blocks(self, answer: Answer) -> list[Block]:
+        variables = (answer.x, answer.intercept) if self.splits_intercept else answer.x
+        return [Block(variables, self.maps, self.smooth_value)]
+
+    def answer_from_blocks(self, variables: Sequence[Any]) -> Answer:
+        if self.splits_intercept:
+            return Answer(variables[0][0], intercept=variables[0][1])
+        return Answer(variables[0])

@@ -1,0 +1,20 @@
+"""What the points seen prove about the optimal value. Every gap comes from this folder."""
+
+from mirror_polyak_jax.certificates.base import Certificate
+from mirror_polyak_jax.certificates.exploitability import Exploitability
+from mirror_polyak_jax.certificates.fenchel import LiftedFenchelGap, ResidualGap
+from mirror_polyak_jax.certificates.known_value import KnownValue
+from mirror_polyak_jax.certificates.weak_duality import WeakDuality
+from mirror_polyak_jax.problems.base import AbstractProblem
+
+_KINDS: tuple[type[Certificate], ...] = (
+    ResidualGap,
+    LiftedFenchelGap,
+    Exploitability,
+    WeakDuality,
+    KnownValue,
+)
+
+
+def certificate_for(problem: AbstractProblem) -> Certificate:
+    return next(kind for kind in _KINDS if kind.applies_to(problem))(problem)

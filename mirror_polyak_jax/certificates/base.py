@@ -1,0 +1,109 @@
+"""What the driver needs from a certificate."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.numerics import add_up
+from mirror_polyak_jax.problems.base import Answer
+
+
+class Score(NamedTuple):
+    """How good a point is.
+
+    Attributes:
+        value: The primal objective.
+        gap: An upper bound on ``value - f*``.
+        noise: The rounding error of ``value``.
+        excess: The height above the known optimal value, as computed: it may be negative.
+        excess_noise: The rounding error of ``excess``.
+        resolution: By how much rounding the point can change the objective.
+    """
+
+    value: Array
+    gap: Array
+    noise: Array
+    excess: Array
+    excess_noise: Array
+    resolution: Array
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.value) & ~jnp.isnan(self.gap)
+
+
+class Iterate(NamedTuple):
+    """Points with their score, and the gradient that came with it, for the method to use."""
+
+    points: Any
+    score: Score
+    grads: Any
+
+
+class Record(NamedTuple):
+    """A primal point or a witness, with the score of the iterate that it came from."""
+
+    variables: Any
+    score: Score
+
+
+class Certificate(abc.ABC):
+    """Scores the points that a method proposes.
+
+    Points split into a *primal* part, which has the value, and a *witness*, which proves the
+    bound. The best of each may come from different steps.
+    """
+
+    def __init__(self, problem: Any) -> None:
+        self.problem = problem
+
+    @staticmethod
+    @abc.abstractmethod
+    def applies_to(problem: Any) -> bool:
+        """Whether it can score this problem's points."""
+
+    @abc.abstractmethod
+    def assess(self, points: Any, active: Array) -> Iterate:
+        """Scores a proposal. Under vmap, ``active`` is false for lanes that have finished."""
+
+    @abc.abstractmethod
+    def split(self, points: Any) -> tuple[Any, Any]:
+        """The primal part and the witness."""
+
+    @abc.abstractmethod
+    def certify(self, primal: Any, witness: Any) -> tuple[Answer, Score]:
+        """The score of a feasible pair, from nothing but the pair and the problem."""
+
+    @abc.abstractmethod
+    def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
+        """What takes the place of a relative tolerance where the optimal value may be 0."""
+
+    def conclude(self, best: Record, bound: Record, first: Record) -> tuple[Answer, Score]:
+        """What a solve returns."""
+        return self.certify(best.variables, bound.variables)
+
+    def rescored(self, best: Record, fresh: Score) -> Record:
+        """A stored best point, with whatever ``conclude`` would take on trust replaced."""
+        return best
+
+    def project(self, primal: Any, witness: Any) -> tuple[Any, Any]:
+        """The nearest feasible pair, for one that was stored."""
+        return self.split(self.problem.points(Answer(primal, witness)))
+
+    def scale(self, iterate: Iterate) -> Array | None:
+        """By how much the objective changes if ``x`` changes by its own size, if that is known."""
+        return None
+
+    @property
+    def nan_means_bad_data(self) -> bool:
+        """Whether nothing but NaN or infinity in the data can make the first score NaN."""
+        return False
+
+
+def resolution(points: Sequence[Any], grads: Sequence[Array], dtype: Any) -> Array:
+    total = add_up((jnp.sum(jnp.abs(g * p.x)) for p, g in zip(points, grads, strict=True)), dtype)
+    return jnp.where(jnp.isfinite(total), rounding.FORMULA * rounding.epsilon(total) * total, 0)

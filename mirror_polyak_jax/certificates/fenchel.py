@@ -1,0 +1,162 @@
+"""The duality gap of a linear model.
+
+For any ``v``, with ``y = grad datafit(v)`` and ``z`` the predictions of ``x``, it is
+
+    D(z, v) + (p(x) + p*(-A'y) + <x, A'y>)
+
+where ``D`` is the datafit's Bregman divergence and ``p`` the penalty. Both terms are non-negative,
+so the sum does not cancel. With an intercept, ``y`` must also sum to zero.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.certificates.base import Certificate, Iterate, Record, Score
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.loops import while_loop
+from mirror_polyak_jax.core.numerics import divide, dot, like, select
+from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.problems.linear.intercept import best_intercept_shift, is_balanced
+from mirror_polyak_jax.problems.linear.model import LiftedModel, LinearModel, Position
+
+
+class _FenchelGap(Certificate):
+    """The primal part is ``(x, intercept)``, and the witness is ``v``."""
+
+    model: LinearModel
+
+    @property
+    def nan_means_bad_data(self) -> bool:
+        return self.model.warm_start is None  # A warm start can overflow on good data.
+
+    def certify(self, primal: Any, witness: Any) -> tuple[Answer, Score]:
+        return self._certify(primal, self.model.predictions(*primal), witness)
+
+    def project(self, primal: Any, witness: Any) -> tuple[Any, Any]:
+        return (self.model.penalty.geometry.place(primal[0]).x, primal[1]), witness
+
+    def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
+        model, size = self.model, jnp.abs(first.value)
+        if model.warm_start is not None:  # A poor one must not loosen the tolerance.
+            at_zero = model.shift(model.zeros(model.operator.shape[0]), None)
+            size = jnp.minimum(size, jnp.abs(model.datafit.value(at_zero)))
+        # Fitting residuals to their last bit leaves a loss of about this much.
+        return (rounding.FORMULA * rounding.epsilon(rtol)) ** 2 * size
+
+    def scale(self, iterate: Iterate) -> Array:
+        """``x'H x / 2`` and the L1 term. No constant in the loss, and no outlier, adds to it."""
+        model, ((x, _), v) = self.model, self.split(iterate.points)
+        hessian, image = model.datafit.hessian(v), v if model.target is None else v + model.target
+        if model.has_intercept:
+            ones = jnp.ones_like(v)
+            weights = model.datafit.weigh(ones) if model.datafit.couples_outputs else hessian(ones)
+            image -= like(divide(jnp.sum(weights * image, 0), jnp.sum(weights, 0)), image)
+        curvature = dot(image, hessian(image)) + model.penalty.lam * dot(x, x)
+        return curvature / 2 + model.penalty.geometry.penalty(x)
+
+    def _score(self, x: Array, z: Array, v: Array | None, pulled: Array) -> Score:
+        """``pulled`` is ``A'y``. A ``v`` of None stands for ``z`` itself."""
+        datafit, penalty = self.model.datafit, self.model.penalty
+        estimate, bound = (0, 0) if v is None else datafit.divergence(z, v)
+        mismatch, mismatch_noise = penalty.fenchel_young(x, -pulled)
+        (loss, noise), own = datafit.value_and_noise(z), penalty.value(x)
+        noise += rounding.SUM * rounding.epsilon(z) * jnp.abs(own)
+        gap = bound + jnp.abs(mismatch) + rounding.SUM * mismatch_noise
+        return Score(
+            loss + own, gap, noise, estimate + mismatch, mismatch_noise, 0 * mismatch_noise
+        )
+
+    def _certify(self, primal: Any, z: Array, v: Array) -> tuple[Answer, Score]:
+        (x, intercept), datafit = primal, self.model.datafit
+        y = datafit.gradient(v)
+        score = self._score(x, z, v, self.model.operator.rmatvec(y))
+        feasible = intercept is None or is_balanced(datafit, v, jnp.abs(intercept), rounding.SUM)
+        gap = jnp.where(feasible & ~jnp.isnan(score.gap), score.gap, jnp.inf)
+        if self._is_nonnegative:
+            y, gap = jnp.where(score.value < gap, 0, y), jnp.minimum(gap, score.value)
+        return Answer(x, y, intercept), score._replace(gap=gap + _underflow(datafit.gradient(z)))
+
+    @property
+    def _is_nonnegative(self) -> bool:
+        """If so, the dual point ``y = 0`` proves that ``f* >= 0``."""
+        return self.model.datafit.loss.traits.nonnegative and self.model.penalty.is_piecewise_ridge
+
+
+class LiftedFenchelGap(_FenchelGap):
+    """For the paper's iteration, where ``x`` and ``y`` move independently."""
+
+    def __init__(self, problem: LiftedModel) -> None:
+        self.problem, self.model = problem, problem.model
+
+    @staticmethod
+    def applies_to(problem: Any) -> bool:
+        return isinstance(problem, LiftedModel)
+
+    def assess(self, points: Any, active: Array) -> Iterate:
+        model, ((x, _), (y, v)) = self.model, points
+        z = model.predictions(x, None)
+        slopes = model.datafit.gradient(z)
+        pulled_primal, pulled_dual = model.operator.rmatvec_pair(slopes, y)
+        x_gradient = pulled_primal + jax.grad(model.penalty.smooth_value)(x)
+        y_gradient = v - model.predictions(model.penalty.maximizer(-pulled_dual), None)
+        score = self._score(x, z, v, pulled_dual)
+        score = score._replace(gap=score.gap + _underflow(slopes))
+        return Iterate(points, score, [x_gradient, y_gradient])
+
+    def split(self, points: Any) -> tuple[Any, Any]:
+        return (points[0].x, None), points[1].u
+
+
+class ResidualGap(_FenchelGap):
+    """For methods that keep ``v`` at the predictions, which leaves only the second term.
+
+    The gradient that comes with a score is ``A'y``. Scores in the loop take the method's word for
+    ``v``, to save a product. They decide when to stop, and ``conclude`` checks them.
+    """
+
+    def __init__(self, problem: LinearModel) -> None:
+        self.problem = self.model = problem
+
+    @staticmethod
+    def applies_to(problem: Any) -> bool:
+        return isinstance(problem, LinearModel)
+
+    def assess(self, points: Any, active: Array) -> Iterate:
+        datafit, (x, intercept, v) = self.model.datafit, points
+        feasible: Any = True
+        if intercept is not None:
+            shift, feasible = best_intercept_shift(datafit, v, active)
+            intercept, v = intercept + shift, v + like(shift, v)
+        pulled = self.model.operator.rmatvec(datafit.gradient(v))
+        score = self._score(x, v, None, pulled)
+        gap, excess = (jnp.where(feasible, a, jnp.inf) for a in (score.gap, score.excess))
+        gap = jnp.minimum(gap, score.value) if self._is_nonnegative else gap
+        # An infinity in A shows only here, and NaN is how the driver hears of bad data.
+        gap = jnp.where(jnp.all(jnp.isfinite(pulled)), gap, jnp.nan)
+        return Iterate(Position(x, intercept, v), score._replace(gap=gap, excess=excess), pulled)
+
+    def split(self, points: Any) -> tuple[Any, Any]:
+        return (points.x, points.intercept), points.v
+
+    def conclude(self, best: Record, bound: Record, first: Record) -> tuple[Answer, Score]:
+        """Falls back on the start if fresh predictions show that the best point is worse."""
+
+        def predict(carry: Any) -> Any:
+            primal = select(carry[0] == 0, best.variables, first.variables)
+            z = self.model.predictions(*primal)
+            value = self.model.datafit.value(z) + self.model.penalty.value(primal[0])
+            return carry[0] + 1, ~(value <= first.score.value + first.score.noise), primal, z
+
+        # A loop, so that the product is compiled once.
+        start = jnp.zeros((), jnp.int32), jnp.ones((), bool), best.variables, bound.variables
+        _, _, primal, z = while_loop(lambda carry: carry[1] & (carry[0] < 2), predict, start)
+        return self._certify(primal, z, bound.variables)
+
+
+def _underflow(y: Array) -> Array:
+    """The loss that can round to zero unseen, given its gradient."""
+    tiny = y.size * float(jnp.finfo(y.dtype).tiny)
+    return jnp.where(jnp.any(y != 0), jnp.asarray(tiny, y.dtype), 0)

@@ -1,0 +1,58 @@
+"""The bound that the user gave as ``f_min``, or none."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.certificates.base import Certificate, Iterate, Record, Score, resolution
+from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.geometry.base import Point
+from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.problems.objective import Objective
+
+
+class KnownValue(Certificate):
+    """``gap = f(x) - f_min``."""
+
+    problem: Objective
+
+    @staticmethod
+    def applies_to(problem: Any) -> bool:
+        return isinstance(problem, Objective)
+
+    def assess(self, points: Any, active: Array) -> Iterate:
+        value, grads = self.problem.evaluate(points)
+        eps, f_min = epsilon(value), self.problem.f_min
+        f_min = jnp.asarray(-jnp.inf if f_min is None else f_min, value.dtype)
+        excess = value - f_min
+        score = Score(
+            value=value,
+            gap=jnp.maximum(excess, 0),
+            noise=eps * jnp.abs(value),
+            excess=excess,
+            excess_noise=eps * jnp.abs(value if self.problem.f_min is None else f_min),
+            resolution=resolution(points, grads, value.dtype),
+        )
+        return Iterate(points, score, grads)
+
+    def split(self, points: Any) -> tuple[Any, Any]:
+        return [point.x for point in points], None
+
+    def certify(self, primal: Any, witness: Any) -> tuple[Answer, Score]:
+        points = [Point(x, None) for x in primal]
+        return self.problem.answer(points), self.assess(points, jnp.ones((), bool)).score
+
+    def conclude(self, best: Record, bound: Record, first: Record) -> tuple[Answer, Score]:
+        # Its score is already from the point alone, and another call of the function is not free.
+        return self.problem.answer([Point(x, None) for x in best.variables]), best.score
+
+    def rescored(self, best: Record, fresh: Score) -> Record:
+        return Record(best.variables, fresh)
+
+    def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
+        if self.problem.f_min is None:
+            return jnp.zeros_like(rtol)
+        size = jnp.abs(jnp.asarray(self.problem.f_min, rtol.dtype))
+        from_start = jnp.where((size == 0) & jnp.isfinite(first.gap), rtol * first.gap, 0)
+        return jnp.maximum(from_start, jnp.where(size <= score.resolution, score.resolution, 0))

@@ -1,0 +1,1 @@
+"""Pytrees, checks, loops and rounding: what every layer uses."""

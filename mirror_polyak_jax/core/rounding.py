@@ -1,0 +1,28 @@
+"""Allowances for rounding that several layers share, in units of the dtype's epsilon."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+# One operation on rounded operands.
+OPERATION = 2
+# A short formula, or an inner product measured against the sum of its terms' sizes.
+FORMULA = 4
+# A sum of formulas, such as an objective.
+SUM = 8
+# A quantity this far above its rounding error has digits that can be relied on.
+SIGNIFICANT = 64
+
+
+def epsilon(x: Any) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def reproducibility(x: Any) -> float:
+    """The relative difference up to which two programs count as computing the same number."""
+    return epsilon(x) ** (2 / 3)
+
+
+def smallest_positive(dtype: Any) -> float:
+    """The floor under positive coordinates: far enough above underflow to divide by."""
+    return float(jnp.finfo(dtype).tiny) ** 0.85

@@ -1,0 +1,1 @@
+"""Frames, labels and matrices in; arrays and operators out."""

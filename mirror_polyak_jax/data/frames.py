@@ -1,0 +1,72 @@
+"""What pandas, polars and pyarrow know about their columns, without importing any of them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+
+def columns_of(data: Any) -> list[tuple[Any, Any]] | None:
+    """Each column of a frame with its name. None for anything else."""
+    kind = type(data)
+    if hasattr(kind, "itertuples"):
+        return list(data.items())
+    if hasattr(kind, "get_columns"):
+        return [(column.name, column) for column in data.get_columns()]
+    if hasattr(kind, "column_names"):
+        return list(zip(data.column_names, data.columns, strict=True))
+    return None
+
+
+def has_one_plain_dtype(frame: Any) -> bool:
+    """Whether a pandas frame converts whole, which is faster than column by column."""
+    dtypes = set(frame.dtypes) if hasattr(type(frame), "itertuples") else ()
+    return len(dtypes) == 1 and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in dtypes)
+
+
+def has_nulls(column: Any) -> bool:
+    """Nulls that conversion to NumPy could turn into an ordinary value."""
+    if hasattr(type(column), "isna"):
+        return bool(np.any(column.isna()))
+    count = getattr(column, "null_count", 0)
+    return bool(count() if callable(count) else count)
+
+
+def _arrow_type(column: Any) -> Any:
+    if hasattr(type(column), "null_count") and hasattr(column, "type"):
+        return column.type
+    return getattr(getattr(column, "dtype", None), "pyarrow_dtype", None)
+
+
+def is_categorical(column: Any) -> bool:
+    dtype = getattr(column, "dtype", None)
+    return hasattr(dtype, "categories") or hasattr(_arrow_type(column), "index_type")
+
+
+def declared_order(column: Any) -> list[Any] | None:
+    """The categories of an ordered column, from the lowest up."""
+    if getattr(_arrow_type(column), "ordered", False):
+        array = column.array if hasattr(type(column), "iloc") else column
+        array = array.__arrow_array__() if hasattr(array, "__arrow_array__") else array
+        whole = array.combine_chunks() if hasattr(array, "combine_chunks") else array
+        return whole.dictionary.to_pylist()
+    dtype = getattr(column, "dtype", None)
+    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
+        return list(dtype.categories)  # type: ignore[union-attr]
+    return None
+
+
+def row_labels(data: Any) -> Any:
+    """The index of a pandas frame or series."""
+    return data.index if hasattr(type(data), "iloc") else None
+
+
+def warn_if_reordered(name: str, labels: Any, other_name: str, other: Any) -> None:
+    if labels is None or other is None or len(labels) != len(other) or labels.equals(other):
+        return
+    if labels.isin(other).all():
+        warnings.warn(
+            f"{name} has the index of {other_name} in another order. Rows are matched by position; "
+            f"to match them by label, reorder {name} with .loc[{other_name}.index].",
+            stacklevel=2,
+        )

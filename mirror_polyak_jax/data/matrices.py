@@ -1,0 +1,126 @@
+"""Picks the operator for whatever was passed as ``A``."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jax.experimental import sparse as jax_sparse
+
+from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.data.arrays import as_array, as_finite, float_dtype, require_finite
+from mirror_polyak_jax.data.matrix_free import LinearOperator, MatrixFree
+from mirror_polyak_jax.data.operators import Dense, Operator
+from mirror_polyak_jax.data.origin import column_origins, full_column_origins, origin_of
+from mirror_polyak_jax.data.sparse import Sparse
+
+# Up to this many entries (2 MB), expanding a sparse matrix is faster than laying it out.
+_SMALL = 2**18
+# JAX adopts a buffer with this alignment without copying it.
+_ALIGNMENT = 64
+
+
+class Shifted(NamedTuple):
+    """``A = operator + origin``, where ``origin`` is a row or a number."""
+
+    operator: Operator
+    origin: Any
+
+
+def as_matrix(A: Any) -> Any:
+    """``A`` as an array, a SciPy sparse matrix, a ``BCOO`` with traced parts, or matrix-free."""
+    if isinstance(A, scipy.sparse.linalg.LinearOperator):
+        raise TypeError("A: a SciPy LinearOperator cannot be jitted. Use mp.LinearOperator.")
+    A = A.to_bcoo() if isinstance(A, jax_sparse.BCSR) else A
+    if not (isinstance(A, jax_sparse.BCOO | LinearOperator) or scipy.sparse.issparse(A)):
+        A = as_array("A", A)
+    if len(A.shape) != 2:
+        raise ValueError(f"A must have shape (samples, features), got {A.shape}.")
+    if 0 in A.shape:
+        raise ValueError(f"A must have at least one row and one column, got shape {A.shape}.")
+    if np.dtype(A.dtype).kind == "c":
+        raise TypeError(f"A must hold real numbers, got dtype {A.dtype}.")
+    if isinstance(A, jax_sparse.BCOO):
+        if A.n_batch or A.n_dense:
+            raise ValueError("A must be a BCOO with n_batch=0 and n_dense=0. Call A.update_layout.")
+        if checks.namespace(A.data, A.indices) is np:
+            values, *indices = _entries(A, np)
+            values = values.astype(float_dtype(values.dtype))
+            A = scipy.sparse.coo_array((values, indices), A.shape)
+    if scipy.sparse.issparse(A):
+        # Narrow integers are widened first, since summing duplicates could overflow them.
+        A = (A if A.dtype.kind == "f" else A.astype(float)).tocsr()
+        return A.toarray() if A.shape[0] * A.shape[1] <= _SMALL else A
+    return A
+
+
+def as_operator(A: Any, dtype: Any, *, centred: bool = False, weights: Any = None) -> Shifted:
+    """``A`` from ``as_matrix``. If ``centred``, columns that lie far from 0 are moved there."""
+    origin = np.zeros(A.shape[1], dtype)
+    if isinstance(A, LinearOperator):
+        return Shifted(MatrixFree(A, dtype), origin)
+    if isinstance(A, jax_sparse.BCOO):
+        values, rows, columns = _entries(A, jnp)
+        values = values.astype(dtype)
+        if centred:
+            origin = full_column_origins(values, rows, columns, A.shape)
+            values = jnp.where(values != 0, values - origin[columns], values)
+        return Shifted(Sparse.from_traced(values, rows, columns, A.shape), origin)
+    if scipy.sparse.issparse(A):
+        return _from_csr(A, dtype, centred)
+    return _from_dense(A, dtype, column_origins(A, weights, dtype) if centred else origin)
+
+
+def as_payoffs(A: Any, dtype: Any) -> Shifted:
+    """``A`` from ``as_matrix``, with a number that all its entries are close to taken out."""
+    if not isinstance(A, np.ndarray | jax.Array):
+        return Shifted(as_operator(A, dtype).operator, np.zeros((), dtype))
+    xp = checks.namespace(A)
+    return _from_dense(A, dtype, origin_of(xp.min(xp.asarray(A)), xp.max(xp.asarray(A)), dtype))
+
+
+def _from_dense(A: Any, dtype: Any, origin: Any) -> Shifted:
+    moves = checks.namespace(origin) is jnp or origin.any()
+    if isinstance(A, jax.Array):
+        matrix = A.astype(dtype)
+        matrix = matrix - jnp.broadcast_to(origin, A.shape) if moves else matrix
+        require_finite("A", matrix, A)
+        return Shifted(Dense(matrix), origin)
+    # A copy, since the caller may reuse A. The origin is subtracted in the precision of A.
+    size = A.size * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    copy = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(A.shape)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if moves:
+            np.subtract(A, origin, out=copy, casting="unsafe")
+        else:
+            np.copyto(copy, A, casting="unsafe")
+    require_finite("A", copy, A)
+    return Shifted(Dense(jax.device_put(copy)), origin)
+
+
+def _from_csr(csr: Any, dtype: Any, centred: bool) -> Shifted:
+    if not csr.has_canonical_format:
+        csr = csr.copy()
+        csr.sum_duplicates()
+    values, (n, d) = csr.data, csr.shape
+    origin = np.zeros(d, dtype)
+    if centred:  # Only a column with no implicit zero can lie far from 0.
+        full = np.flatnonzero(np.bincount(csr.indices, minlength=d) == n)
+        if len(full):
+            origin[full] = column_origins(csr[:, full].toarray(), None, dtype)
+            values = values - origin[csr.indices]
+    entries = as_finite("A", values, dtype), csr.indices, csr.indptr
+    return Shifted(Sparse.from_csr(scipy.sparse.csr_array(entries, csr.shape)), origin)
+
+
+def _entries(A: jax_sparse.BCOO, xp: Any) -> tuple[Any, Any, Any]:
+    """As JAX reads them: a negative index counts from the end, and one out of range pads."""
+    indices, shape = xp.asarray(A.indices).astype(int), xp.asarray([A.shape])
+    indices = xp.where(indices < 0, indices + shape, indices)
+    real = xp.all((indices >= 0) & (indices < shape), axis=1)
+    rows, columns = xp.where(real[:, None], indices, 0).astype(np.int32).T
+    values = xp.asarray(A.data)
+    return xp.where(real, values, xp.zeros_like(values)), rows, columns

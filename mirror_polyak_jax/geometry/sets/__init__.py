@@ -1,0 +1,1 @@
+"""Constraint sets, with their Euclidean projections."""

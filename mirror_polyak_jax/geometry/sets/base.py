@@ -1,0 +1,90 @@
+"""What a constraint set provides.
+
+The tests compare these with ``optax.projections``, which cannot stand in for them. Its simplex and
+L1 ball sort, its box halves the derivative on a bound, and its L2 ball squares the radius and the
+entries, which leaves the range of float32. None of them works along an axis or across devices.
+"""
+
+import abc
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mirror_polyak_jax.core.loops import while_loop
+from mirror_polyak_jax.core.numerics import as_float, divide
+from mirror_polyak_jax.core.pytree import PyTreeNode
+
+
+class Constraint(PyTreeNode, abc.ABC):
+    """A closed convex set for one leaf. Only ``project`` is public.
+
+    Attributes:
+        couples_entries: Whether the projection of one entry depends on the others.
+        takes_rates: Whether ``nearest`` also takes a diagonal metric.
+    """
+
+    couples_entries: ClassVar[bool] = True
+    takes_rates: ClassVar[bool] = False
+    static_fields = ("axis", "axis_name")
+    axis: int | None = None
+    axis_name: Any = None  # Set when the leaf is split over devices inside shard_map.
+
+    def project(self, x: ArrayLike) -> Array:
+        """The Euclidean projection of ``x``."""
+        x = as_float(x)
+        self.check_shape(x.shape)
+        return self.nearest(x)
+
+    @abc.abstractmethod
+    def nearest(self, x: Array) -> Array:
+        """``project``, without its checks."""
+
+    @abc.abstractmethod
+    def reach(self, x: Array, g: Array) -> Array:
+        """The largest ``<g, x - y>`` over the set, for an ``x`` in it."""
+
+    @abc.abstractmethod
+    def is_valid(self) -> Any:
+        """The constructor's check again, for traced numbers."""
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        """Raises if the set does not fit a leaf of this shape."""
+
+    @property
+    def is_split(self) -> bool:
+        """Whether one sum runs over several devices."""
+        return bool(self.axis_name) and self.axis is None
+
+    def sum(self, x: Array) -> Array:
+        """The sum over the entries that the set couples, shaped to broadcast."""
+        local = jnp.sum(x, self.axis, keepdims=True)
+        return lax.psum(local, self.axis_name) if self.is_split else local
+
+    def max(self, x: Array) -> Array:
+        """Likewise their maximum, with no derivative."""
+        local = jnp.max(lax.stop_gradient(x), self.axis, keepdims=True, initial=-jnp.inf)
+        return lax.pmax(local, self.axis_name) if self.is_split else local
+
+    def threshold(self, x: Array, floor: Array, total: Any, rates: Array | None = None) -> Array:
+        """The ``t`` at which ``max(x - t * rates, floor)`` sums to ``total``. Rates default to 1.
+
+        Michelot's method takes a few sums, and no sort, which is slow on the CPU.
+        """
+
+        def level(free: Array, x: Array, floor: Array, total: Any) -> Array:
+            count = self.sum(free.astype(x.dtype) if rates is None else jnp.where(free, rates, 0))
+            return divide(self.sum(jnp.where(free, x, floor)) - total, count)
+
+        fixed = lax.stop_gradient((x, floor, total))
+        room = fixed[0] - fixed[1] if rates is None else (fixed[0] - fixed[1]) / rates
+        highest = room >= self.max(room)
+
+        def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            free = carry[0] & ((room >= level(carry[0], *fixed)) | highest)
+            dropped = jnp.sum((free != carry[0]).astype(jnp.int32))
+            return free, (lax.psum(dropped, self.axis_name) if self.axis_name else dropped) > 0
+
+        free, _ = while_loop(lambda c: c[1], drop, (highest | ~highest, jnp.ones((), bool)))
+        return level(free, x, floor, total)

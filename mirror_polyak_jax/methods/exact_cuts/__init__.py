@@ -1,0 +1,1 @@
+"""Exact cuts, and the parts that only it uses."""

@@ -1,0 +1,175 @@
+"""Exact cuts: a deeper Bregman projection of the lifted problem, for an L2 penalty."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.loops import run_if
+from mirror_polyak_jax.core.numerics import divide, dot, largest_entry
+from mirror_polyak_jax.core.rounding import epsilon, reproducibility
+from mirror_polyak_jax.methods.base import Method, Outcome, Proposal, unless_stalled
+from mirror_polyak_jax.methods.exact_cuts import tuning
+from mirror_polyak_jax.methods.exact_cuts.pace import Pace, is_resolved, keep_pace, start_pace
+from mirror_polyak_jax.methods.exact_cuts.preconditioners import choose_preconditioner
+from mirror_polyak_jax.methods.exact_cuts.schedule import Schedule, record, renew, start_schedule
+from mirror_polyak_jax.methods.exact_cuts.subspace import minimize_over_span
+from mirror_polyak_jax.problems.base import AbstractProblem
+from mirror_polyak_jax.problems.linear.model import LinearModel, Position
+from mirror_polyak_jax.status import Status
+
+
+class CutsState(NamedTuple):
+    """Beside the last step, what decides when to rebuild, to refresh and to give up.
+
+    Attributes:
+        last_step_error: The rounding in the last step's image, over that of a fresh product.
+        peak: The largest coefficient since the predictions were last computed afresh.
+        curvature_ratio: ``p'H p / g'p`` for the Newton direction ``p``. The true Hessian gives 1.
+        resolved: Whether the last step's slope stood out from its rounding error.
+    """
+
+    last_step: Position
+    last_step_error: Array
+    peak: Array
+    curvature_ratio: Array
+    resolved: Array
+    schedule: Schedule
+    pace: Pace
+
+
+class ExactCuts(Method):
+    """The default of ``solve`` for a smooth loss with an L2 penalty. It goes beyond the paper.
+
+    The solution satisfies ``lam x + A'y = 0``, so each direction gives a hyperplane through it.
+    A step is the Bregman projection onto those of a Newton direction, of the last step and,
+    whenever progress slows, of the gradient. That projection is the minimum of the objective over
+    the span of the directions. ``history.stepsize`` is the step's component along the negative
+    gradient, over the gradient's length.
+
+    >>> problem = mp.logistic([[1.0], [2.0], [3.0]], [0, 1, 1], 0.1, intercept=True)
+    >>> bool(mp.solve(problem, method=mp.ExactCuts()).success)
+    True
+
+    Reference: as a primal method this is sequential subspace optimisation (Narkiss and
+    Zibulevsky, 2005).
+    """
+
+    def supports(self, problem: AbstractProblem) -> bool:
+        return isinstance(problem, LinearModel) and problem.penalty.is_ridge
+
+    def check(self, problem: AbstractProblem) -> None:
+        if not self.supports(problem):
+            raise ValueError(
+                "method: ExactCuts needs a linear model with a smooth loss and a plain L2 penalty, "
+                "such as mp.ridge or mp.logistic. Use MirrorPolyak for anything else."
+            )
+
+    def formulate(self, problem: Any) -> AbstractProblem:
+        start = jax.tree.map(lambda part: _without_shift(problem, part), problem.warm_start)
+        return problem._replace(warm_start=start)
+
+    def init(
+        self, problem: LinearModel, first: Iterate, assess: Callable[[Any], Iterate]
+    ) -> tuple[Iterate, Any]:
+        gap, nothing = first.score.excess, jax.tree.map(jnp.zeros_like, first.points)
+        zero, peak = jnp.zeros_like(gap), largest_entry((first.points[:2], problem.warm_start))
+        schedule = start_schedule(problem, gap)
+        return first, CutsState(nothing, zero, peak, zero, zero > 0, schedule, start_pace(gap))
+
+    def ask(
+        self, problem: LinearModel, current: Iterate, state: Any, tolerance: Array, active: Array
+    ) -> Proposal:
+        position, gap = current.points, current.score.excess
+        gradient = problem.penalty.lam * position.x + current.grads
+        schedule = renew(
+            problem,
+            state.schedule,
+            position.v,
+            state.last_step.v,
+            shortfall=divide(tolerance, gap),
+            gap=gap,
+            stuck=state.pace.steps_without_gain > tuning.STUCK_STEPS,
+            active=active,
+        )
+        unit = _unit(_without_shift(problem, gradient))
+
+        def newton(_: Array) -> Array:
+            suggested = choose_preconditioner(problem).apply(schedule.built, unit)
+            return _without_shift(problem, jnp.where(jnp.isfinite(suggested), suggested, 0))
+
+        # The gradient carries the worst-case rate. Its product is saved while the gap is halving.
+        leading = run_if(schedule.ready, newton, unit)
+        insure = active & schedule.ready & (state.pace.steps_since_halving >= tuning.GRACE_STEPS)
+        nothing = jnp.zeros_like(position.v)
+        directions = [
+            (_unit(leading), problem.operator.matvec(_unit(leading))),
+            (
+                jnp.where(insure, unit, 0),
+                run_if(insure, lambda _: problem.operator.matvec(unit), nothing),
+            ),
+            (state.last_step.x, state.last_step.v),
+        ]
+        step, t, curvature = minimize_over_span(
+            problem, position, state.last_step, directions, active
+        )
+        moved, peak = _refreshed(problem, jax.tree.map(jnp.add, position, step), state.peak, active)
+
+        # Cancellation among the directions magnifies rounding. Left to grow, it would pass for
+        # a feature of the data, so such a step is not reused.
+        size = largest_entry(step.x)
+        error = divide(jnp.abs(t[0]) + jnp.abs(t[1]) + jnp.abs(t[2]) * state.last_step_error, size)
+        size = jnp.where(error < epsilon(gap) ** -0.25, size, 0)
+        state = CutsState(
+            jax.tree.map(lambda part: divide(part, size), step),
+            jnp.where(size > 0, error, 0),
+            peak,
+            divide(curvature * largest_entry(leading), dot(unit, _unit(leading))),
+            is_resolved(problem, position, step, gradient),
+            schedule,
+            state.pace,
+        )
+        slope = dot(gradient, unit)
+        status = jnp.where(jnp.isfinite(slope), Status.SUCCESS, Status.NON_FINITE)
+        return Proposal(moved, state, divide(-dot(step.x, unit), slope), status)
+
+    def tell(self, problem: LinearModel, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+        state, gap = proposal.state, new.score.excess
+        schedule, ratio = state.schedule, state.curvature_ratio
+        fair = (ratio > tuning.FAIR_CURVATURE[0]) & (ratio < tuning.FAIR_CURVATURE[1])
+        descended = old.score.value - new.score.value > reproducibility(gap) * abs(old.score.value)
+        resolved, crawling = state.resolved, jnp.zeros((), bool)
+        if gap.dtype == jnp.float32 and choose_preconditioner(problem).is_newton:
+            # Newton steps that stay slow are working on curvature below the Hessian's rounding.
+            seen = ~schedule.ready | (ratio > tuning.LOST_CURVATURE)
+            descended, resolved = descended & seen, resolved & seen
+            crawling = schedule.ready & (state.pace.steps_since_halving >= tuning.CRAWL_STEPS)
+        pace = keep_pace(state.pace, gap, descended, resolved)
+        schedule = record(schedule, divide(gap, old.score.excess), ~fair)
+        status = unless_stalled(proposal.status, pace.is_stalled | crawling)
+        return Outcome(new, state._replace(schedule=schedule, pace=pace), proposal.stepsize, status)
+
+
+def _unit(x: Array) -> Array:
+    return divide(x, largest_entry(x))
+
+
+def _without_shift(problem: LinearModel, x: Array) -> Array:
+    """Removes what the loss ignores. The solution has none of it, and rounding would pile it up."""
+    ignored = problem.datafit.loss.traits.ignores_shifts
+    return x - jnp.mean(x, axis=-1, keepdims=True) if ignored else x
+
+
+def _refreshed(
+    problem: LinearModel, position: Position, peak: Array, active: Array
+) -> tuple[Position, Array]:
+    """Running predictions keep the rounding errors of a far start, so they are computed again."""
+    x, intercept, v = position
+    size = largest_entry((x, intercept))
+    stale = active & (peak > rounding.SIGNIFICANT * size)
+    v = run_if(stale, lambda _: problem.predictions(x, intercept), v)
+    return Position(x, intercept, v), jnp.where(stale, size, jnp.maximum(peak, size))

@@ -1,0 +1,354 @@
+"""Approximate inverse Hessians for ``ExactCuts``, chosen from the shape and cost of the problem.
+
+They only suggest a direction, so a stale or poor one costs steps and never accuracy.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.loops import fori_loop, run_if, while_loop
+from mirror_polyak_jax.core.numerics import divide, like, materialize, matmul
+from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.data.operators import GEMM_SPEEDUP, weighted_gram
+from mirror_polyak_jax.methods.exact_cuts import tuning
+from mirror_polyak_jax.methods.exact_cuts.row_sampling import RowSample, score_rows
+from mirror_polyak_jax.problems.linear.model import LinearModel
+
+_FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
+
+
+class Request(NamedTuple):
+    """What a build may use.
+
+    Attributes:
+        v: The predictions at which to take the curvature.
+        last_image: How the last step changed them.
+        first: Whether nothing has been built before.
+        exact: Whether a rough version has proved too poor.
+    """
+
+    v: Array
+    last_image: Array
+    first: Array
+    exact: Array
+
+
+class Preconditioner:
+    """Made from static shapes at trace time. Its arrays live in the solver's state."""
+
+    has_rough_version = False
+
+    def __init__(self, problem: LinearModel) -> None:
+        self.problem, self.operator, self.dtype = problem, problem.operator, problem.dtype
+        self.n, self.d = problem.operator.shape
+        self.outputs = math.prod(problem.outputs)
+        products = 2 * self.operator.product_cost * math.sqrt(self.outputs)
+        self.step_cost = (
+            products + tuning.ELEMENTWISE_COST * self.n * self.outputs + tuning.FIXED_COST
+        )
+
+    def build_cost(self, *, first: bool = False, exact: bool = False) -> float:
+        raise NotImplementedError
+
+    @property
+    def is_newton(self) -> bool:
+        """Whether it is the inverse Hessian, but for rounding and age."""
+        return not self.problem.datafit.couples_outputs
+
+    def empty(self) -> Any:
+        raise NotImplementedError
+
+    def build(self, previous: Any, request: Request) -> Any:
+        raise NotImplementedError
+
+    def apply(self, built: Any, g: Array) -> Array:
+        raise NotImplementedError
+
+    def row_curvature(self, v: Array) -> Array:
+        """The curvature of each row, averaged over the outputs."""
+        hessian = self.problem.datafit.hessian(v)
+        if not self.problem.datafit.couples_outputs:
+            curvature = hessian(jnp.ones_like(v)).reshape(self.n, -1)[:, 0]
+        else:
+
+            def add_output(k: Array, total: Array) -> Array:
+                return total + hessian(like(jax.nn.one_hot(k, self.outputs), v))[:, k]
+
+            curvature = fori_loop(self.outputs, add_output, jnp.zeros_like(v[:, 0]))
+            curvature /= self.outputs
+        return jnp.maximum(curvature, 0)
+
+    def center(self, curvature: Array) -> Array | None:
+        """The mean row. Subtracting it from A eliminates the intercept from the Hessian."""
+        if not self.problem.has_intercept:
+            return None
+        return self.operator.rmatvec(divide(curvature, jnp.sum(curvature)))
+
+
+def _factorize(matrix: Array, eps: Any) -> tuple[Array, Array]:
+    """The Cholesky factor after scaling to a unit diagonal, and that scaling."""
+    scale = lax.rsqrt(jnp.maximum(jnp.diagonal(matrix), jnp.finfo(matrix.dtype).tiny))
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        scaled = matrix * scale[:, None] * scale[None, :]
+        shifted = scaled + carry[0] * jnp.eye(len(matrix), dtype=matrix.dtype)
+        # Transposed, the factor is in LAPACK's layout and is never copied.
+        return tuning.JITTER_GROWTH * carry[0], lax.linalg.cholesky(
+            shifted.T, symmetrize_input=False
+        ).T
+
+    def failed(carry: tuple[Array, Array]) -> Array:
+        return ~(carry[1][-1, -1] > 0) & (carry[0] < tuning.JITTER_GROWTH)
+
+    jitter = jnp.asarray(rounding.FORMULA * eps, matrix.dtype)
+    return while_loop(failed, attempt, (jitter, jnp.zeros_like(matrix)))[1], scale
+
+
+def _solve(factored: tuple[Array, Array], rhs: Array) -> Array:
+    upper, scale = factored
+    scale = scale.reshape((-1,) + (1,) * (rhs.ndim - 1))
+    return scale * jax.scipy.linalg.cho_solve((upper.T, True), scale * rhs)
+
+
+def _no_factor(size: int, dtype: Any) -> tuple[Array, Array]:
+    return jnp.zeros((size, size), dtype), jnp.zeros(size, dtype)
+
+
+def _cholesky_cost(size: int) -> float:
+    return size**3 / (3 * GEMM_SPEEDUP) + tuning.CHOLESKY_OVERHEAD * size**2
+
+
+class Hessian(Preconditioner):
+    """``A' D A + lam I``, shared by all outputs: the Newton direction, for tall data.
+
+    Where that is costly, a rough version comes first: in float32, and from a sample of the rows.
+    """
+
+    rows_per_column = tuning.SAMPLED_ROWS
+
+    def __init__(self, problem: LinearModel) -> None:
+        super().__init__(problem)
+        wanted = int(max(self.rows_per_column * self.d, self.step_cost / (self.blocks * self.d**2)))
+        self.rows = min(
+            self.n if self.n <= tuning.WORTH_SAMPLING * wanted else wanted, self.operator.most_rows
+        )
+        worth_it = (
+            tuning.ROUGH_QUADRATIC if problem.datafit.loss.traits.quadratic else 1
+        ) * self.step_cost
+        self.has_rough_version = (
+            self.rows >= min(self.n, tuning.FEWEST_SAMPLED_ROWS * self.d)
+            and self.build_cost(exact=True) > worth_it
+            and (self.rows < self.n or self.dtype != jnp.float32)
+        )
+
+    @property
+    def blocks(self) -> int:
+        return 1
+
+    @property
+    def size(self) -> int:
+        return self.d
+
+    def build_cost(self, *, first: bool = False, exact: bool = False) -> float:
+        gram = self.operator.gram_cost()
+        if self.has_rough_version and not exact:
+            gram = (
+                self.rows
+                * self.d
+                * (self.d / GEMM_SPEEDUP / tuning.FLOAT32_SPEEDUP + tuning.GATHER_COST)
+            )
+        return self.blocks * gram + _cholesky_cost(self.size)
+
+    def empty(self) -> Any:
+        samples = self.has_rough_version and self.rows < self.n
+        memory = (jnp.zeros(self.n, self.dtype),) * 2 if samples else None
+        return _no_factor(self.size, self.dtype), memory
+
+    def build(self, previous: Any, request: Request) -> Any:
+        v, curvature = request.v, self.row_curvature(request.v)
+        center, scores, memory = self.center(curvature), None, previous[1]
+        if not self.has_rough_version:
+            return _factorize(self.matrix(v, curvature, center, None), epsilon(v)), None
+        if memory is not None:
+            scores, memory = score_rows(
+                self.operator,
+                self.problem.penalty.lam,
+                memory,
+                curvature,
+                request.last_image,
+                request.first,
+            )
+        matrix = run_if(
+            ~request.exact,
+            lambda _: self.matrix(v, curvature, center, RowSample(scores, self.rows)),
+            previous[0][0],
+        )
+        matrix = run_if(request.exact, lambda _: self.matrix(v, curvature, center, None), matrix)
+        return _factorize(matrix, jnp.where(request.exact, epsilon(v), _FLOAT32_EPSILON)), memory
+
+    def matrix(
+        self, v: Array, curvature: Array, center: Array | None, sample: RowSample | None
+    ) -> Array:
+        if sample is None:
+            gram = self.operator.gram(curvature, center)
+        else:
+            roots = materialize(jnp.sqrt(sample.weights(curvature)))
+            rows = (sample.rows(self.operator, center) * roots[:, None]).astype(jnp.float32)
+            gram = matmul(rows.T, rows).astype(self.dtype)
+        return gram + self.problem.penalty.lam * jnp.eye(self.d, dtype=self.dtype)
+
+    def apply(self, built: Any, g: Array) -> Array:
+        return _solve(built[0], g)
+
+
+class CoupledHessian(Hessian):
+    """The whole Hessian of a loss that couples its outputs, with a block for each pair of them."""
+
+    rows_per_column = tuning.SAMPLED_ROWS_COUPLED
+
+    @property
+    def blocks(self) -> int:
+        return self.outputs * (self.outputs + 1) // 2
+
+    @property
+    def is_newton(self) -> bool:
+        return True
+
+    @property
+    def width(self) -> int:
+        return self.d + self.problem.has_intercept
+
+    @property
+    def size(self) -> int:
+        return self.width * self.outputs
+
+    def matrix(
+        self, v: Array, curvature: Array, center: Array | None, sample: RowSample | None
+    ) -> Array:
+        """The upper triangle, which is all that the factorisation reads."""
+        hessian = self.problem.datafit.hessian(v)
+        if sample is not None:
+            rows = sample.rows(self.operator, center).astype(jnp.float32)
+            rows = jnp.pad(rows, ((0, 0), (0, self.width - self.d)), constant_values=1)
+
+        def block_for(weights: Array) -> Array:
+            if sample is not None:
+                return weighted_gram(rows, weights.astype(rows.dtype), None).astype(self.dtype)
+            block = self.operator.gram(weights, center)
+            if center is None:
+                return block
+            total = jnp.sum(weights)
+            border = (self.operator.rmatvec(weights) - center * total)[:, None]
+            return jnp.block([[block, border], [border.T, total.reshape(1, 1)]])
+
+        def fill_column(column: Array, matrix: Array) -> Array:
+            weights = hessian(like(jax.nn.one_hot(column, self.outputs), v)).T
+            weights = weights if sample is None else sample.weights(weights)
+
+            def fill(row: Array, matrix: Array) -> Array:
+                corner = row * self.width, column * self.width
+                return lax.dynamic_update_slice(matrix, block_for(weights[row]), corner)
+
+            return fori_loop(column + 1, fill, matrix)
+
+        matrix = fori_loop(self.outputs, fill_column, _no_factor(self.size, self.dtype)[0])
+        penalised = np.tile(np.arange(self.width) < self.d, self.outputs)
+        # Shifting all intercepts alike may change nothing, so they get a little ridge too.
+        free = epsilon(v) ** 0.5 * jnp.diagonal(matrix)
+        return matrix + jnp.diag(jnp.where(penalised, self.problem.penalty.lam, free))
+
+    def apply(self, built: Any, g: Array) -> Array:
+        padded = jnp.pad(g, ((0, self.width - self.d), (0, 0)))
+        return _solve(built[0], padded.T.reshape(-1)).reshape(self.outputs, -1).T[: self.d]
+
+
+class _KernelMatrix(NamedTuple):
+    matrix: Array
+    inverse_penalty: Array
+
+
+class Kernel(Preconditioner):
+    """The Newton direction through the ``n x n`` matrix ``A A'`` (Woodbury), for wide data."""
+
+    def build_cost(self, *, first: bool = False, exact: bool = False) -> float:
+        return first * self.operator.gram_cost(transposed=True) + _cholesky_cost(self.n)
+
+    def empty(self) -> Any:
+        factor, vector = _no_factor(self.n, self.dtype)
+        kernel = _KernelMatrix(factor, jnp.zeros(self.d, self.dtype))
+        return kernel, vector, jnp.ones((), self.dtype), (factor, vector)
+
+    def _without_intercept(self, roots: Array, array: Array) -> Array:
+        if not self.problem.has_intercept:
+            return array
+        column = roots[:, None]
+        return array - column * divide(matmul(column.T, array), jnp.sum(roots**2))
+
+    def build(self, previous: Any, request: Request) -> Any:
+        curvature, eps = self.row_curvature(request.v), epsilon(request.v)
+
+        def form(_: _KernelMatrix) -> _KernelMatrix:
+            # Woodbury's subtraction keeps no digits where lam is lost against the curvature. So a
+            # column that towers over the typical one is given a larger penalty than the rest.
+            floors = rounding.SIGNIFICANT * eps * self.operator.column_squares(curvature)
+            used = floors > 0
+            logs = jnp.log(jnp.where(used, floors, 1))
+            typical = jnp.exp(divide(jnp.sum(logs), jnp.sum(used, dtype=self.dtype)))
+            common = jnp.maximum(self.problem.penalty.lam, self.d * typical)
+            inverse_penalty = common / jnp.maximum(common, floors)
+            return _KernelMatrix(self.operator.kernel(inverse_penalty), inverse_penalty)
+
+        kernel, roots = run_if(request.first, form, previous[0]), jnp.sqrt(curvature)
+        matrix = kernel.matrix * roots[:, None] * roots[None, :]
+        ridge = jnp.maximum(self.problem.penalty.lam, rounding.SUM * eps * jnp.trace(matrix))
+        matrix = self._without_intercept(roots, self._without_intercept(roots, matrix).T)
+        identity = jnp.eye(self.n, dtype=self.dtype)
+        return kernel, roots, ridge, _factorize(matrix + ridge * identity, eps)
+
+    def apply(self, built: Any, g: Array) -> Array:
+        kernel, roots, ridge, factored = built
+        inverse_penalty = kernel.inverse_penalty.reshape((-1,) + (1,) * (g.ndim - 1))
+        image = roots[:, None] * self.operator.matvec(inverse_penalty * g).reshape(self.n, -1)
+        solved = _solve(factored, self._without_intercept(roots, image))
+        pulled = (roots[:, None] * self._without_intercept(roots, solved)).reshape(-1, *g.shape[1:])
+        return inverse_penalty / ridge * (g - self.operator.rmatvec(pulled))
+
+
+class Diagonal(Preconditioner):
+    """The Hessian's diagonal, where no square matrix fits."""
+
+    @property
+    def is_newton(self) -> bool:
+        return False
+
+    def build_cost(self, *, first: bool = False, exact: bool = False) -> float:
+        # Cheap to compute, but each renewal also resets the conjugacy that the last step carries.
+        return (1 if first else tuning.DIAGONAL_RENEWAL) * self.step_cost
+
+    def empty(self) -> Any:
+        return jnp.zeros(self.d, self.dtype)
+
+    def build(self, previous: Any, request: Request) -> Any:
+        return 1 / (
+            self.operator.column_squares(self.row_curvature(request.v)) + self.problem.penalty.lam
+        )
+
+    def apply(self, built: Any, g: Array) -> Array:
+        return built.reshape((-1,) + (1,) * (g.ndim - 1)) * g
+
+
+def choose_preconditioner(problem: LinearModel) -> Preconditioner:
+    (n, d), operator = problem.operator.shape, problem.operator
+    largest = math.isqrt(max(operator.stored, tuning.FREE_ENTRIES))
+    if problem.datafit.couples_outputs and (d + 1) * math.prod(problem.outputs) <= largest:
+        return CoupledHessian(problem)
+    # A A' pairs every row with every other, which would gather a sharded A.
+    if d > max(n, tuning.FEWEST_KERNEL_COLUMNS) and n <= largest and not operator.is_distributed:
+        return Kernel(problem)
+    return Hessian(problem) if d <= largest else Diagonal(problem)

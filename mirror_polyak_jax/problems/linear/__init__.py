@@ -1,0 +1,1 @@
+"""Linear models: a loss of the predictions, plus a penalty."""

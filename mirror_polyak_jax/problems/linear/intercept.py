@@ -1,0 +1,62 @@
+"""The unpenalised intercept, which is kept optimal so that the dual point has ``sum(y) = 0``."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mirror_polyak_jax.core.numerics import divide, like
+from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.core.small_newton import Local, damped_newton
+from mirror_polyak_jax.problems.linear.datafit import Datafit
+
+# Far from the optimum of an exponential loss, Newton's method moves by about 1 a round.
+_MOST_ROUNDS = 50
+
+
+def intercept_solver(datafit: Datafit, v: Array, y: Array) -> Callable[[Array], Array]:
+    """Divides by the Hessian of the loss in the intercept, at predictions ``v``."""
+    hessian, eps = datafit.hessian(v), epsilon(v)
+    # Where the loss is linear, as Huber's is far out, this gives a long but finite step.
+    floor = eps**0.5 * divide(jnp.sum(jnp.abs(y), axis=0), jnp.max(jnp.abs(v), axis=0, initial=1))
+    if not datafit.couples_outputs:
+        curvature = jnp.sum(hessian(jnp.ones_like(v)), axis=0)
+        return lambda rhs: divide(rhs, jnp.maximum(curvature, floor))
+
+    identity = jnp.eye(v.shape[1], dtype=v.dtype)
+    matrix = lax.map(lambda unit: jnp.sum(hessian(like(unit, v)), axis=0), identity)
+    diagonal = jnp.diagonal(matrix)
+    ridge = eps**0.5 * diagonal + floor
+    factor = jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(ridge > 0, ridge, 1)))
+
+    def solve(rhs: Array) -> Array:
+        solution = jax.scipy.linalg.cho_solve((factor, True), rhs)
+        return solution - jnp.mean(solution) if datafit.loss.traits.ignores_shifts else solution
+
+    return solve
+
+
+def is_balanced(datafit: Datafit, v: Array, shift: Array, ulps: int = 1) -> Array:
+    """Whether the dual point sums to zero, as nearly as ``v`` allows after a shift of this size."""
+    y, size = datafit.gradient(v), 2 * jnp.abs(v) + like(shift, v)
+    if datafit.couples_outputs:
+        allowed = jnp.sum(jnp.abs(y) * (1 + jnp.max(size, axis=1, keepdims=True)))
+    else:
+        allowed = jnp.sum(jnp.abs(y) + datafit.hessian(v)(size), axis=0)
+    return jnp.all(jnp.abs(jnp.sum(y, axis=0)) <= ulps * epsilon(v) * allowed)
+
+
+def best_intercept_shift(datafit: Datafit, v: Array, active: Array) -> tuple[Array, Array]:
+    """The shift of ``v`` that minimises the loss, and whether it was found to rounding."""
+
+    def model(shift: Array) -> Local:
+        shifted = v + like(shift, v)
+        (value, noise), y = datafit.value_and_noise(shifted), datafit.gradient(shifted)
+        imbalance = jnp.sum(y, axis=0)
+        step = -intercept_solver(datafit, shifted, y)(imbalance)
+        return Local(value, noise, imbalance, step, is_balanced(datafit, shifted, jnp.abs(shift)))
+
+    zero = jnp.zeros_like(v, shape=v.shape[1:])
+    shift, local = damped_newton(model, zero, active, reduction=0.0, rounds=_MOST_ROUNDS)
+    return shift, local.settled

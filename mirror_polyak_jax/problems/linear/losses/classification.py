@@ -1,0 +1,202 @@
+"""Losses for class labels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import xlogy
+
+from mirror_polyak_jax.core import checks, rounding
+from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
+from mirror_polyak_jax.data.frames import row_labels
+from mirror_polyak_jax.data.labels import as_labels
+from mirror_polyak_jax.geometry.binary_entropy import sigmoid_mover
+from mirror_polyak_jax.problems.linear.losses.base import AbstractLoss, TargetLoss, Traits, row_sums
+
+
+def _as_signs(b: Any) -> Any:
+    """+1 for the larger label, -1 for the smaller, and NaN for a traced third one.
+
+    A single class is positive if its label is.
+    """
+    labels = as_labels("b", b)
+    if labels.shape[0] == 0:
+        return np.zeros(0)
+    if labels.dtype.kind in "OUS":
+        classes, labels = np.unique(labels, return_inverse=True)
+        if len(classes) == 1:
+            if isinstance(classes[0], str | bytes):
+                raise ValueError(f"b has the one class {classes[0]!r}, of no known sign.")
+            labels = labels + int(classes[0] > 0)
+    xp = checks.namespace(labels)
+    low, high = xp.min(labels), xp.max(labels)
+    known = (labels == low) | (labels == high)
+    checks.require(
+        xp.all(known), "b has more than two classes. Use mp.multinomial, or mp.ridge for numbers."
+    )
+    positive = (labels == high) & ((high > low) | (high > xp.zeros_like(high)))
+    if xp is jnp and jnp.issubdtype(labels.dtype, jnp.floating):
+        known &= jnp.isfinite(labels)
+    return xp.where(known, xp.where(positive, 1.0, -1.0), np.nan)
+
+
+@jax.custom_jvp
+def _softplus(x: Array) -> Array:
+    # Without the selects of jax.nn.softplus, XLA vectorises this into the sum that follows.
+    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+
+
+class _MarginLoss(TargetLoss):
+    def __init__(self, b: Any) -> None:
+        self.b, self.row_index = _as_signs(b), row_labels(b)
+
+    def _signed_bounds(self, near: float, far: float) -> tuple[Array, Array]:
+        """The bounds on ``y`` for ``near <= -b y <= far``."""
+        ends = -self.b * near, -self.b * far
+        return jnp.minimum(*ends), jnp.maximum(*ends)
+
+
+class Logistic(_MarginLoss):
+    """``log(1 + exp(-s z))``, with ``s = +1`` for the larger of two labels and -1 for the other."""
+
+    traits = Traits(nonnegative=True, smoothness=0.25)
+
+    def value(self, z: Array) -> Array:
+        return _softplus(-self.b * z)
+
+    def gradient(self, z: Array) -> Array:
+        return -self.b * jax.nn.sigmoid(-self.b * z)
+
+    def conjugate(self, y: Array) -> Array:
+        p = -self.b * y
+        return xlogy(p, p) + xlogy(1 - p, 1 - p)
+
+    def hessian(self, z: Array) -> Callable[[Array], Array]:
+        tail = jnp.exp(-jnp.abs(z))
+        curvature = tail / (1 + tail) ** 2
+        return lambda dz: curvature * dz
+
+    def gradient_mover(self, z: Array, direction: Array) -> Callable[[Array], Array]:
+        return sigmoid_mover(z, direction)  # The gradient is sigmoid(z) less a constant.
+
+    def dual_bounds(self, y: Array) -> tuple[Array, Array]:
+        return self._signed_bounds(smallest_positive(y.dtype), 1 - rounding.FORMULA * epsilon(y))
+
+    def has_best_intercept(self, weights: Any) -> Any:
+        xp = checks.namespace(self.b, weights)
+        signed = xp.asarray(self.b) * xp.asarray(weights)
+        return xp.any(signed > 0) & xp.any(signed < 0)
+
+
+class SquaredHinge(_MarginLoss):
+    """``max(0, 1 - s z)^2``, with ``s = +1`` for the larger of two labels and -1 for the other."""
+
+    traits = Traits(nonnegative=True, smoothness=2.0)
+    static_fields = ("is_residual",)
+    is_residual = False
+
+    def _shortfall(self, z: Array) -> Array:
+        shortfall = -self.b * z if self.is_residual else 1 - self.b * z
+        return jnp.where(shortfall < 0, 0, shortfall)
+
+    def as_residual(self) -> tuple[Any, AbstractLoss]:
+        return self.b, self._replace(is_residual=True)
+
+    def value(self, z: Array) -> Array:
+        return self._shortfall(z) ** 2
+
+    def gradient(self, z: Array) -> Array:
+        return -2 * self.b * self._shortfall(z)
+
+    def conjugate(self, y: Array) -> Array:
+        tilt = 0 if self.is_residual else self.b * y
+        return jnp.where(self.b * y <= 0, tilt + y * y / 4, jnp.inf)
+
+    def dual_bounds(self, y: Array) -> tuple[Array, Array]:
+        return self._signed_bounds(0.0, np.inf)
+
+
+class Multinomial(TargetLoss):
+    """The softmax cross-entropy ``logsumexp(z) - z[b]``, with an output for each class.
+
+    Args:
+        b: Labels of any sortable type. Outputs follow their sorted order.
+        num_classes: If given, the labels are the indices ``0 .. num_classes - 1``. Labels that
+            are traced or sharded need it.
+    """
+
+    traits = Traits(ignores_shifts=True, nonnegative=True, smoothness=0.5)
+
+    def __init__(self, b: Any, *, num_classes: int | None = None) -> None:
+        labels, self.row_index = as_labels("b", b), row_labels(b)
+        xp = checks.namespace(labels)
+        if num_classes is None:
+            if xp is not np:
+                raise TypeError("b is traced or sharded, so num_classes must be given.")
+            classes, labels = np.unique(labels, return_inverse=True)
+            if classes.dtype.kind == "f" and np.any(classes != np.round(classes)):
+                raise ValueError("b has fractional values, which look like targets, not classes.")
+            num_classes = len(classes)
+        elif not isinstance(num_classes, int | np.integer) or num_classes < 1:
+            raise ValueError(f"num_classes must be a positive integer, got {num_classes!r}.")
+        elif labels.dtype.kind in "OUS":
+            raise TypeError("With num_classes, b must hold class indices, not text.")
+        matches = labels.astype(float)[:, None] == xp.arange(num_classes, dtype=float)[None, :]
+        known = xp.any(matches, axis=1, keepdims=True)
+        checks.require(xp.all(known), f"b must hold integers from 0 to {num_classes - 1}.")
+        self.b = xp.where(known, matches.astype(float), np.nan)
+        self.num_outputs = int(num_classes)
+
+    # Everything is taken relative to the true class, so that a tiny loss keeps its digits.
+
+    def _relative(self, z: Array) -> Array:
+        return z - row_sums(self.b * z)[:, None]
+
+    def _wrong_odds(self, z: Array) -> tuple[Array, Array]:
+        """``exp(z - top)`` for the wrong classes, and ``top``."""
+        relative = self._relative(z)
+        top = lax.stop_gradient(jnp.max(relative, axis=1, keepdims=True))
+        return (1 - self.b) * jnp.exp(relative - top), top
+
+    def _wrong_probabilities(self, z: Array) -> Array:
+        odds, top = self._wrong_odds(z)
+        return odds / (row_sums(odds)[:, None] + jnp.exp(-top))
+
+    def _balance(self, wrong: Array) -> Array:
+        return wrong - self.b * row_sums(wrong)[:, None]
+
+    def value(self, z: Array) -> Array:
+        odds, top = self._wrong_odds(z)
+        return top[:, 0] + jnp.log1p(row_sums(odds) + jnp.expm1(-top[:, 0]))
+
+    def gradient(self, z: Array) -> Array:
+        return self._balance(self._wrong_probabilities(z))
+
+    def conjugate(self, y: Array) -> Array:
+        p = y + self.b
+        p = p / row_sums(p)[:, None]
+        return jnp.sum(xlogy(p, p), axis=1)
+
+    def hessian(self, z: Array) -> Callable[[Array], Array]:
+        wrong = self._wrong_probabilities(z)
+
+        def product(dz: Array) -> Array:
+            relative = self._relative(dz)
+            mean = row_sums(wrong * relative)[:, None]
+            return self._balance(wrong * (relative - mean))
+
+        return product
+
+    def dual_bounds(self, y: Array) -> tuple[Array, Array]:
+        return smallest_positive(y.dtype) - self.b * (1 - rounding.FORMULA * epsilon(y)), 1 - self.b
+
+    def has_best_intercept(self, weights: Any) -> Any:
+        xp = checks.namespace(self.b, weights)
+        weighted = xp.asarray(self.b) * xp.reshape(xp.asarray(weights), (-1, 1))
+        return xp.all(xp.any(weighted > 0, axis=0))

@@ -1,0 +1,219 @@
+"""``datafit(A x + intercept - target) + penalty(x)``, and its Fenchel lifting."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mirror_polyak_jax.core.numerics import like, matmul
+from mirror_polyak_jax.data.operators import Operator
+from mirror_polyak_jax.geometry.base import Geometry, Point
+from mirror_polyak_jax.geometry.euclidean import Euclidean
+from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Block
+from mirror_polyak_jax.problems.linear.curvature import gram_curvature
+from mirror_polyak_jax.problems.linear.datafit import Datafit
+from mirror_polyak_jax.problems.linear.dual_geometry import LossConjugate
+from mirror_polyak_jax.problems.linear.penalties.base import Penalty
+from mirror_polyak_jax.problems.objective import Objective
+from mirror_polyak_jax.problems.start import as_warm_start
+
+
+class Position(NamedTuple):
+    """A point, or a direction. Its dual point is ``y = grad datafit(v)``.
+
+    A method keeps ``v`` near the predictions of ``x``. No certificate relies on that.
+    """
+
+    x: Array
+    intercept: Array | None
+    v: Array
+
+
+class Origin(NamedTuple):
+    """What was subtracted from the rows of ``A`` and from the target. The intercept absorbs it."""
+
+    row: Any
+    target: Any
+
+
+class LinearModel(AbstractProblem):
+    """Its points are a ``Position``. It has an intercept if it has an ``origin``."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        target: Any,
+        datafit: Datafit,
+        penalty: Penalty,
+        origin: Origin | None,
+    ) -> None:
+        self.operator, self.target, self.origin = operator, target, origin
+        self.datafit, self.penalty = datafit, penalty
+        self.warm_start: Answer | None = None
+
+    @property
+    def mirror(self) -> Any:
+        return tuple(self.lifted().maps)
+
+    @property
+    def initial_point(self) -> Any:
+        start = self._paper_start()
+        return start.x, self.datafit.gradient(start.v)
+
+    def gap(self, params: Any) -> Array:
+        (x, y), dual_map = params, self.mirror[1]
+        u = -self.operator.rmatvec(y)
+        tilt = 0 if self.target is None else jnp.sum(self.target * y)
+        direct = self.smooth_value((x, None)) + dual_map.h(y) + tilt + self.penalty.conjugate(u)
+        # The value of the form that does not cancel, with the derivatives of the plain sum.
+        accurate = self.datafit.divergence(self.predictions(x, None), dual_map.to_dual(y))[0]
+        accurate += self.penalty.fenchel_young(x, u)[0]
+        return lax.stop_gradient(accurate) + (direct - lax.stop_gradient(direct))
+
+    @property
+    def dtype(self) -> Any:
+        return self.penalty.lam.dtype
+
+    @property
+    def matrix(self) -> Array | None:
+        return self.operator.array
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.origin is not None
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """The shape of one row's prediction."""
+        count = self.datafit.loss.num_outputs
+        return () if count is None else (count,)
+
+    def zeros(self, *leading: int) -> Array:
+        return jnp.zeros_like(self.penalty.lam, shape=(*leading, *self.outputs))
+
+    def predictions(self, x: Array, intercept: Array | None) -> Array:
+        """The argument of the datafit."""
+        return self.shift(self.operator.matvec(x), intercept)
+
+    def shift(self, image: Array, intercept: Array | None) -> Array:
+        """The predictions, given ``A x``."""
+        if self.target is None:
+            return image if intercept is None else image + like(intercept, image)
+        # Targets far from 0 cancel against the intercept first, which keeps the image's digits.
+        return image + (-self.target if intercept is None else like(intercept, image) - self.target)
+
+    def smooth_value(self, variables: tuple[Array, Array | None]) -> Array:
+        x, intercept = variables
+        return self.datafit.value(self.predictions(x, intercept)) + self.penalty.smooth_value(x)
+
+    def is_valid(self) -> Any:
+        valid = self.penalty.is_valid() & self.datafit.is_valid()
+        # NaN or infinity in A or b needs no pass of its own: it makes the first score NaN.
+        for array in jax.tree.leaves((self.target, self.warm_start)):
+            valid &= jnp.all(jnp.isfinite(array))
+        return valid & (not self.has_intercept or self.datafit.has_best_intercept(self.dtype))
+
+    def start(self) -> Any:
+        if self.warm_start is not None:
+            return self._position(self.warm_start)
+        n, d = self.operator.shape
+        intercept = self.zeros() if self.has_intercept else None
+        return Position(self.zeros(d), intercept, self.shift(self.zeros(n), None))
+
+    def points(self, answer: Answer) -> Any:
+        return self._position(answer)
+
+    def answer(self, points: Any) -> Answer:
+        return Answer(points.x, self.datafit.gradient(points.v), points.intercept)
+
+    def to_user(self, answer: Answer, *, inverse: bool = False) -> Answer:
+        if self.origin is None or answer.intercept is None:
+            return answer
+        moved = self.origin.target - matmul(self.origin.row, answer.x)
+        return answer._replace(intercept=answer.intercept + (-moved if inverse else moved))
+
+    def starting_from(self, start: Answer) -> Self:
+        shape = (self.operator.shape[1], *self.outputs)
+        x = as_warm_start(start.x, jax.ShapeDtypeStruct(shape, self.dtype))
+        intercept = None
+        if self.has_intercept and start.intercept is not None:
+            intercept = as_warm_start(start.intercept, jax.ShapeDtypeStruct(shape[1:], self.dtype))
+        return self._replace(warm_start=self.to_user(Answer(x, None, intercept), inverse=True))
+
+    def lifted(self) -> AbstractProblem:
+        if self.has_intercept:
+            raise ValueError(
+                "intercept=True adds the dual constraint sum(y) = 0, which MirrorPolyak, "
+                "NormPolyak and your own loop cannot keep. Use ExactCuts, or append a column of "
+                "ones to A."
+            )
+        return LiftedModel(self, self._paper_start())
+
+    def primal(self) -> AbstractProblem:
+        value = jax.tree_util.Partial(LinearModel.smooth_value, self)
+        return Objective(value, self.start()[:2], self._primal_maps(), splits_intercept=True)
+
+    def blocks(self, answer: Answer) -> list[Block]:
+        def objective(variables: tuple[Array, Array | None]) -> Array:
+            value = self.smooth_value(variables)
+            if variables[1] is not None and self.datafit.loss.traits.ignores_shifts:
+                # Any shift of the intercepts is optimal. Solutions have them sum to zero.
+                value += lax.stop_gradient(value) * jnp.sum(variables[1]) ** 2
+            return value
+
+        is_gram = not self.outputs and self.penalty.is_piecewise_ridge
+        curvature = gram_curvature(self) if is_gram else None
+        variables = answer.x, answer.intercept
+        return [Block(variables, self._primal_maps(), objective, curvature=curvature)]
+
+    def answer_from_blocks(self, variables: Sequence[Any]) -> Answer:
+        x, intercept = variables[0]
+        return Answer(x, self.datafit.gradient(self.predictions(x, intercept)), intercept)
+
+    def _primal_maps(self) -> list[Geometry]:
+        return [self.penalty.geometry] + [Euclidean()] * self.has_intercept
+
+    def _position(self, answer: Answer) -> Position:
+        x, intercept = self.penalty.geometry.place(jnp.asarray(answer.x)).x, answer.intercept
+        if self.has_intercept and intercept is None:
+            intercept = self.zeros()
+        return Position(x, intercept, self.predictions(x, intercept))
+
+    def _paper_start(self) -> Position:
+        """The paper starts at ``x = 0`` and ``v = 0``. A warm start has ``v = A x``."""
+        start = self.start()
+        return start._replace(v=jnp.zeros_like(start.v)) if self.warm_start is None else start
+
+
+class LiftedModel(AbstractProblem):
+    """The paper's form of a linear model, whose points are ``x`` and a free dual point ``y``."""
+
+    def __init__(self, model: LinearModel, first: Position) -> None:
+        self.model, self.first = model, first
+        self.maps = [model.penalty.geometry, LossConjugate(model.datafit, 1 / model.penalty.lam)]
+
+    @property
+    def initial_point(self) -> Any:
+        return self.first.x, self.model.datafit.gradient(self.first.v)
+
+    def start(self) -> Any:
+        return [Point(self.first.x, None), self.maps[1].place(self.first.v, self.first.v)]
+
+    def points(self, answer: Answer) -> Any:
+        x, _, v = self.model.points(answer)
+        # A loss that has no conjugate takes its dual point from the predictions.
+        with contextlib.suppress(NotImplementedError):
+            v = self.maps[1].to_dual(answer.dual)
+        return [Point(x, None), self.maps[1].place(v, v)]
+
+    def primal(self) -> AbstractProblem:
+        return self.model.primal()
+
+    def blocks(self, answer: Answer) -> list[Block]:
+        return self.model.blocks(answer)
+
+    def answer_from_blocks(self, variables: Sequence[Any]) -> Answer:
+        return self.model.answer_from_blocks(variables)

@@ -1,0 +1,1 @@
+"""The entry points, and the one loop that runs every method."""

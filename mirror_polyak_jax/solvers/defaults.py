@@ -1,0 +1,26 @@
+"""Which method solves a problem when the user names none."""
+
+from typing import Any
+
+from mirror_polyak_jax.methods.base import Method
+from mirror_polyak_jax.methods.exact_cuts.method import ExactCuts
+from mirror_polyak_jax.methods.lookahead_cuts import LookaheadCuts
+from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
+from mirror_polyak_jax.problems.base import AbstractProblem
+
+# The first that supports a problem is the fastest for it.
+_METHODS: tuple[Method, ...] = (ExactCuts(), LookaheadCuts(), MirrorPolyak())
+
+
+def method_for(problem: Any, method: Any) -> Method:
+    if not isinstance(problem, AbstractProblem):
+        raise TypeError(
+            "problem must come from mp.ridge, mp.logistic, mp.lift or the like, got "
+            f"{type(problem).__name__}. For a plain function, use mp.minimize."
+        )
+    if method is None:
+        method = next(candidate for candidate in _METHODS if candidate.supports(problem))
+    elif not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as mp.MirrorPolyak(), got {method!r}.")
+    method.check(problem)
+    return method

@@ -1,0 +1,142 @@
+"""``minimize``, ``solve`` and ``solve_path``: argument checks around the jitted driver."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.typing import ArrayLike
+
+from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.varying import vary, varying_axes
+from mirror_polyak_jax.derivatives.implicit import constant_unless
+from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
+from mirror_polyak_jax.methods.base import Method
+from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Problem
+from mirror_polyak_jax.problems.objective import Objective, trace_objective
+from mirror_polyak_jax.problems.start import as_start
+from mirror_polyak_jax.solution import Solution
+from mirror_polyak_jax.solvers import checkpoint
+from mirror_polyak_jax.solvers.defaults import method_for
+from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS, Options
+from mirror_polyak_jax.solvers.progress import Progress
+from mirror_polyak_jax.solvers.run import run, warn_on_failure
+from mirror_polyak_jax.solvers.sharding import with_automatic_sharding
+from mirror_polyak_jax.status import Status
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    f_min: ArrayLike | None = None,
+    mirror: Any = None,
+    penalty: Any = None,
+    has_aux: bool = False,
+    method: Method | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    history: bool = False,
+    progress: bool | Callable[[Progress], None] = False,
+    resume: Any = None,
+) -> Solution:
+    """Minimises a convex function whose optimal value is known.
+
+    Args:
+        fun: ``fun(x, *args)``, a JAX function that returns a scalar.
+        x0: The start, any pytree, strictly inside the mirror map's domain. It is projected onto
+            the constraint. The solve runs in its dtype, and in at least float32.
+        args: Data for ``fun``. Numbers and arrays are traced, so new values do not recompile.
+        f_min: The optimal value, including ``penalty``. It is required, except that for ``Level``
+            and ``TwinPolyak`` it is an optional lower bound.
+        mirror: A map, or a pytree prefix of ``x0`` whose leaves are maps. Euclidean by default.
+        penalty: An ``L1`` term added to ``fun``, or a pytree prefix of them and None.
+        has_aux: Whether ``fun`` returns ``(value, aux)``.
+        method: ``MirrorPolyak()`` by default.
+        rtol: As in ``solve``, and so are the remaining arguments.
+
+    >>> fun = lambda x, b: jnp.sum(x * jnp.log(x / b) - x + b)
+    >>> b = jnp.array([1.0, 3.0])
+    >>> print(mp.minimize(fun, jnp.ones(2), (b,), mirror=mp.Entropy(), f_min=0.0).x.round(1))
+    [1. 3.]
+    """
+    f_min = None if f_min is None else checks.finite_scalar("f_min", f_min)
+    x0 = as_start("x0", x0)
+    maps = maps_for(mirror, x0, penalty)
+    require_in_domain("x0", maps, x0)
+    stored = None if resume is None else checkpoint.as_stored(resume)
+    x0 = vary(x0, varying_axes((x0, maps, f_min, method, rtol, atol, max_steps, stored)))
+    function = trace_objective("fun", fun, x0, args, has_aux=has_aux)
+    problem = Objective(function, x0, maps, f_min, has_aux=bool(has_aux))
+    options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
+    return warn_on_failure(_minimize(problem, method_for(problem, method), options, stored))
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: Method | None = None,
+    warm_start: Any = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    history: bool = False,
+    progress: bool | Callable[[Progress], None] = False,
+    resume: Any = None,
+) -> Solution:
+    """Solves a lifted problem, and certifies the answer with a duality gap.
+
+    It succeeds when ``gap <= atol + rtol * abs(value)``. If neither tolerance is given, it also
+    goes on until ``x`` is accurate to about ``sqrt(rtol)``, or until rounding stops it. Outside jit
+    and vmap, any other ending issues a ``ConvergenceWarning``.
+
+    Args:
+        problem: From ``ridge``, ``logistic``, ``fenchel``, ``lift`` and the like.
+        method: By default the fastest that applies: ``ExactCuts()`` for a smooth loss with an L2
+            penalty, cuts that look ahead for a matrix game, and otherwise ``MirrorPolyak()``.
+        warm_start: A ``Solution`` of a similar problem, or a primal point.
+        rtol: By default 1e-8 in float64 and 1e-5 in float32.
+        atol: By default 0, except where the optimal value may be 0. There it is in proportion to
+            the objective, so that no default depends on units.
+        max_steps: The most steps that this call takes.
+        history: Whether to record the value, gap and step size of each iterate.
+        progress: True for a bar on standard error, or a function to call with a named tuple of
+            ``steps``, ``max_steps``, ``gap``, ``first_gap``, ``tolerance`` and ``done``.
+        resume: The ``state`` of an earlier solve of this problem, to continue.
+
+    >>> solution = mp.solve(mp.ridge(jnp.eye(2), jnp.array([2.0, 4.0]), 1.0))
+    >>> bool(solution.success), round(float(solution.value), 3)
+    (True, 5.0)
+    """
+    method = method_for(problem, method)
+    assert isinstance(problem, AbstractProblem)
+    if warm_start is not None:
+        if resume is not None:
+            raise ValueError("warm_start and resume both say where to begin. Pass only one.")
+        problem = problem.starting_from(_as_answer(warm_start))
+    options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
+    stored = None if resume is None else checkpoint.as_stored(resume)
+    return warn_on_failure(_solve(problem, method, options, stored))
+
+
+@jax.jit
+def _solve(problem: AbstractProblem, method: Method, options: Options, stored: Any) -> Solution:
+    return with_automatic_sharding(run, problem, method, options, stored)
+
+
+@jax.jit
+def _minimize(problem: Objective, method: Method, options: Options, stored: Any) -> Solution:
+    solution = run(problem, method, options, stored)
+    if not problem.has_aux:
+        return solution
+    sound = (solution.status != Status.NON_FINITE) & (solution.status != Status.INVALID_INPUT)
+    aux = constant_unless(sound, problem.function)(solution.x)[1]
+    return dataclasses.replace(solution, aux=aux)
+
+
+def _as_answer(start: Any) -> Answer:
+    if isinstance(start, Solution):
+        return Answer(start.x, start.dual, start.intercept)
+    return Answer(start)

@@ -1,0 +1,95 @@
+"""Going on from a stored state, whose values, gaps and feasibility are all derived again."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mirror_polyak_jax.certificates.base import Record
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.numerics import largest_entry, select
+from mirror_polyak_jax.core.varying import vary
+from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.solution import Solution
+from mirror_polyak_jax.solvers import checkpoint
+from mirror_polyak_jax.solvers.driver import Driver, Run, finite_part
+from mirror_polyak_jax.solvers.records import Records, first_records, update_records
+from mirror_polyak_jax.solvers.stopping import StoppingRule
+from mirror_polyak_jax.status import Status
+
+
+class _Cache(NamedTuple):
+    """A run, and what it reported, by which a change of problem is noticed."""
+
+    run: Run
+    value: Array
+    gap: Array
+
+
+def store(driver: Driver, run: Run, solution: Solution) -> dict[str, Any]:
+    best = Answer(solution.x, solution.dual, solution.intercept)
+    last = finite_part(driver.problem.answer(run.loop.current.points))._replace(x=solution.x_last)
+    best, last = map(driver.original.to_user, (best, last))
+    stable = checkpoint.Stable(best, last, solution.x_average, solution.steps)
+    return checkpoint.flatten(stable, _Cache(run, solution.value, solution.gap))
+
+
+def restore(driver: Driver, stored: dict[str, Any]) -> Run:
+    start = driver.problem.start()
+    answer, shapes = driver.problem.answer(start), jax.eval_shape(_empty_cache(driver), start)
+    steps = jnp.zeros((), jnp.int32)
+    stable = checkpoint.read_stable(checkpoint.Stable(answer, answer, answer.x, steps), stored)
+    cache = checkpoint.read_cache(shapes, stored)
+    if cache is None:
+        return _rebuilt(driver, vary(stable, driver.axes))
+    return _checked(driver, vary(cache, driver.axes))
+
+
+def _empty_cache(driver: Driver) -> Any:
+    def make(start: Any) -> _Cache:
+        run = driver.begin(driver.assess(start))
+        return _Cache(run, *run.first.score[:2])
+
+    return make
+
+
+def _rebuilt(driver: Driver, stable: checkpoint.Stable) -> Run:
+    problem, certificate = driver.problem, driver.certificate
+    answers = (driver.original.to_user(answer, inverse=True) for answer in stable[:2])
+    points = jax.tree.map(lambda *p: jnp.stack(p), problem.start(), *map(problem.points, answers))
+    scored = lax.map(driver.assess, points)  # One program for all three.
+    start, best, last = (jax.tree.map(lambda a, k=k: a[k], scored) for k in range(3))
+    first, loop = driver.begin(last, first_records(certificate, start))
+    records = update_records(first_records(certificate, best), loop.records)[0]
+    records = select(best.score.is_finite, records, loop.records)
+    settling = StoppingRule(certificate, driver.options, first).start(best, records, stable.steps)
+    kept = {"steps": stable.steps, "last": stable.last.x, "average": stable.average}
+    return Run(first, loop._replace(records=records, settling=settling, **kept))
+
+
+def _checked(driver: Driver, cache: _Cache) -> Run:
+    certificate, (first, loop) = driver.certificate, cache.run
+    pair = loop.records.best.variables, loop.records.bound.variables
+    others = certificate.split(loop.current.points), tuple(r.variables for r in first)
+    placed = [certificate.project(*stored) for stored in (pair, *others)]
+    moves = jax.tree.map(jnp.subtract, placed, [pair, *others])
+    reproducible = rounding.reproducibility(cache.value)
+    feasible = ~(largest_entry(moves) > reproducible * largest_entry([p[0] for p in placed]))
+    # Projecting a feasible point could change its last bit, and with it the steps to come.
+    pair = select(feasible, pair, placed[0])
+
+    fresh = certificate.certify(*pair)[1]
+    noise = reproducible * jnp.abs(fresh.value) + fresh.resolution + fresh.noise
+    noise += rounding.SIGNIFICANT * rounding.epsilon(noise) * jnp.abs(first.best.score.value)
+    # A gap at its rounding floor repeats only in its order of magnitude.
+    growth = jnp.where(loop.ending == Status.PRECISION_LIMIT, rounding.SIGNIFICANT**2, 2)
+    changed = jnp.abs(fresh.value - cache.value) > noise
+    changed |= (fresh.gap > growth.astype(noise.dtype) * cache.gap + noise) | ~fresh.is_finite
+    valid = driver.original.is_valid() & driver.method.is_valid()
+    foreign = ~valid | ~feasible | (changed & jnp.isfinite(cache.value))
+
+    best = certificate.rescored(Record(pair[0], loop.records.best.score), fresh)
+    bound = Record(pair[1], select(foreign, best.score, loop.records.bound.score))
+    ending = jnp.where(foreign, Status.INVALID_INPUT, driver.ending(first, fresh, loop.ending))
+    return Run(first, loop._replace(records=Records(best, bound), ending=ending.astype(jnp.int32)))

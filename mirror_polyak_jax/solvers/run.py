@@ -1,0 +1,68 @@
+"""A whole solve, as it is jitted: the loop with gradients stopped, then their rule attached."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.function import TracedFunction
+from mirror_polyak_jax.core.varying import Axes, vary, varying_axes
+from mirror_polyak_jax.derivatives.implicit import Result, differentiable
+from mirror_polyak_jax.methods.base import Method
+from mirror_polyak_jax.problems.base import AbstractProblem, Answer
+from mirror_polyak_jax.solution import Solution, count_statuses
+from mirror_polyak_jax.solvers import resume
+from mirror_polyak_jax.solvers.driver import Driver
+from mirror_polyak_jax.solvers.options import Options
+from mirror_polyak_jax.status import ConvergenceWarning, Status
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, TracedFunction)
+
+
+def axes_of(inputs: Any) -> Axes:
+    """The shard_map axes along which the problems differ. A function may sum over its own data."""
+    nodes = jax.tree.leaves(inputs, _is_function)
+    return varying_axes([node.output_shape() if _is_function(node) else node for node in nodes])
+
+
+def run(problem: AbstractProblem, method: Method, options: Options, stored: Any) -> Solution:
+    axes = axes_of((problem, method, options, stored))
+    problem = jax.tree.map(
+        lambda node: node if _is_function(node) else vary(node, axes), problem, is_leaf=_is_function
+    )
+    *fixed, stored = jax.tree.map(lax.stop_gradient, (problem, method, options, stored))
+    driver = Driver(*fixed, axes)  # type: ignore[call-arg]
+    if stored is None:
+        start = driver.begin(driver.assess(driver.problem.start()))
+    else:
+        start = resume.restore(driver, stored)
+    end, history = driver.advance(start)
+    solution, nominal = driver.conclude(end, history)
+
+    answer = Answer(solution.x, solution.dual, solution.intercept)
+    result = Result(answer, solution.value, (solution.x_last, solution.x_average))
+    result = differentiable(method.formulate(problem), result, solution.success, nominal)
+    return dataclasses.replace(
+        solution,
+        **problem.to_user(result.answer)._asdict(),
+        value=result.value,
+        x_last=result.estimates[0],
+        x_average=result.estimates[1],
+        state=resume.store(driver, end, solution),
+    )
+
+
+def warn_on_failure(solution: Solution) -> Solution:
+    if checks.is_traced(solution.status):
+        return solution
+    status = np.asarray(solution.status)
+    if status.any():
+        advice = " ".join(Status[name].message for name in count_statuses(status[status != 0]))
+        warnings.warn(f"{solution!r}: {advice}", ConvergenceWarning, stacklevel=3)
+    return solution

@@ -1,0 +1,1 @@
+"""The Bregman projection onto a cut, and its root-finder."""
