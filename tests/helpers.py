@@ -32,7 +32,7 @@ def run_python(*arguments, cwd=None, timeout=300, **environment):
     result = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env={**os.environ, **environment},
+        env={**os.environ, "PYTHONPATH": str(ROOT / "tests"), **environment},
         capture_output=True,
         text=True,
         timeout=timeout,

@@ -2,13 +2,14 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.numerics import add_up
+from mirror_polyak_jax.core.numerics import add_up, divide, largest_entry
+from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.problems.base import Answer
 
 
@@ -56,7 +57,12 @@ class Certificate(abc.ABC):
 
     Points split into a *primal* part, which has the value, and a *witness*, which proves the
     bound. The best of each may come from different steps.
+
+    Attributes:
+        is_on_trust: Whether the bound is the user's, so that the gap may never reach 0.
     """
+
+    is_on_trust: ClassVar[bool] = False
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem
@@ -98,10 +104,22 @@ class Certificate(abc.ABC):
         """By how much the objective changes if ``x`` changes by its own size, if that is known."""
         return None
 
+    def distance(self, iterate: Iterate) -> Array:
+        """How far a minimiser seems to be, from one iterate alone. By default, no telling."""
+        return jnp.full_like(iterate.score.gap, jnp.inf)
+
     @property
     def nan_means_bad_data(self) -> bool:
         """Whether nothing but NaN or infinity in the data can make the first score NaN."""
         return False
+
+
+def polyak_distance(maps: Sequence[Geometry], iterate: Iterate) -> Array:
+    """The largest entry of Polyak's step. Against a constraint the gradient would mislead."""
+    free = all(m.constraint is None for m in maps)
+    gap, size = iterate.score.gap, largest_entry(iterate.grads)
+    squares = add_up((jnp.sum(divide(g, size) ** 2) for g in iterate.grads), gap.dtype)
+    return jnp.where(free, divide(gap, size * squares, jnp.inf), jnp.inf)
 
 
 def resolution(points: Sequence[Any], grads: Sequence[Array], dtype: Any) -> Array:

@@ -5,7 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.certificates.base import Certificate, Iterate, Record, Score, resolution
+from mirror_polyak_jax.certificates.base import (
+    Certificate,
+    Iterate,
+    Record,
+    Score,
+    polyak_distance,
+    resolution,
+)
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Point
 from mirror_polyak_jax.problems.base import Answer
@@ -16,6 +23,7 @@ class KnownValue(Certificate):
     """``gap = f(x) - f_min``."""
 
     problem: Objective
+    is_on_trust = True
 
     @staticmethod
     def applies_to(problem: Any) -> bool:
@@ -49,6 +57,9 @@ class KnownValue(Certificate):
 
     def rescored(self, best: Record, fresh: Score) -> Record:
         return Record(best.variables, fresh)
+
+    def distance(self, iterate: Iterate) -> Array:
+        return polyak_distance(self.problem.maps, iterate)
 
     def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
         if self.problem.f_min is None:

@@ -5,7 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.certificates.base import Certificate, Iterate, Score, resolution
+from mirror_polyak_jax.certificates.base import (
+    Certificate,
+    Iterate,
+    Score,
+    polyak_distance,
+    resolution,
+)
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.geometry.base import Point
 from mirror_polyak_jax.problems.base import Answer
@@ -16,6 +22,7 @@ class WeakDuality(Certificate):
     """``gap = f(x) + q(y)``, as ``-q(y) <= f*`` for every ``y``."""
 
     problem: Lifted
+    is_on_trust = True
 
     @staticmethod
     def applies_to(problem: Any) -> bool:
@@ -39,6 +46,9 @@ class WeakDuality(Certificate):
     def certify(self, primal: Any, witness: Any) -> tuple[Answer, Score]:
         points = [Point(x, None) for x in primal + witness]
         return self.problem.answer(points), self.assess(points, jnp.ones((), bool)).score
+
+    def distance(self, iterate: Iterate) -> Array:
+        return polyak_distance(self.problem.maps, iterate)
 
     def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
         may_be_zero = jnp.abs(score.value) <= score.gap

@@ -42,7 +42,7 @@ class _Source(NamedTuple):
 class _Program:
     """A jaxpr that equals any other with the same operations, so that jit reuses its solver."""
 
-    def __init__(self, traced: Any, output: Any, source: _Source | None) -> None:
+    def __init__(self, traced: Any, output: Any, *, source: _Source | None) -> None:
         # Constants become plain inputs. A jaxpr may hold their values, which the cache would keep.
         jaxpr = traced.jaxpr
         self.jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
@@ -83,7 +83,7 @@ class TracedFunction(PyTreeNode):
             traced, output = source.trace(x, self.args, varying_axes((x, output)))
         self.constants = list(traced.consts)
         keep_source &= not any(map(checks.is_traced, self.constants))
-        self.program = _Program(traced, output, source if keep_source else None)
+        self.program = _Program(traced, output, source=source if keep_source else None)
 
     def output_shape(self) -> Any:
         outputs = [out.aval for out in self.program.jaxpr.outvars]
@@ -93,7 +93,7 @@ class TracedFunction(PyTreeNode):
         program, inputs = self.program, [*self.constants, *jax.tree.leaves(x), *self.args]
         expected = [varying_axes(var.aval) for var in program.jaxpr.invars]
         if program.source is not None and list(map(varying_axes, inputs)) != expected:
-            program = _Program(*program.source.trace(x, self.args), None)
+            program = _Program(*program.source.trace(x, self.args), source=None)
             expected = [varying_axes(var.aval) for var in program.jaxpr.invars]
         flat = jax.core.eval_jaxpr(program.jaxpr, [], *map(vary, inputs, expected))
         return program.output_structure.unflatten(flat)
@@ -111,7 +111,7 @@ class TracedFunction(PyTreeNode):
 
     def __setstate__(self, state: Any) -> None:
         source, self.args, self.constants = state
-        self.program = _Program(*source.trace(source.x, self.args), source)
+        self.program = _Program(*source.trace(source.x, self.args), source=source)
         inputs = jax.tree.leaves((self.constants, source.x, self.args))
         if len(inputs) != len(self.program.jaxpr.invars):
             raise ValueError(f"{source.fun!r} has changed since this problem was pickled.")

@@ -58,7 +58,7 @@ def as_matrix(A: Any) -> Any:
 
 def as_operator(A: Any, dtype: Any, *, centred: bool = False, weights: Any = None) -> Shifted:
     """``A`` from ``as_matrix``. If ``centred``, columns that lie far from 0 are moved there."""
-    origin = np.zeros(A.shape[1], dtype)
+    origin: Any = np.zeros(A.shape[1], dtype)
     if isinstance(A, LinearOperator):
         return Shifted(MatrixFree(A, dtype), origin)
     if isinstance(A, jax_sparse.BCOO):

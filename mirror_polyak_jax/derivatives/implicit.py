@@ -26,7 +26,7 @@ class Result(NamedTuple):
 class _Motion:
     """A problem with the tangents of those of its leaves that are being differentiated."""
 
-    def __init__(self, problem: AbstractProblem, tangents: Any, sound: Array) -> None:
+    def __init__(self, problem: Any, tangents: Any, sound: Array) -> None:
         self.problem = problem
         self.leaves = jax.tree.leaves(problem)
         structure: Any = jax.tree.structure(problem)
@@ -154,19 +154,19 @@ def differentiable(problem: AbstractProblem, result: Result, success: Array, gap
     return _certified(problem, result, success, allowed)
 
 
-def constant_unless(sound: Array, tree: Any) -> Any:
-    """``tree``, with no derivative in a failed lane, where a zero cotangent could turn to NaN."""
-
-    def gate(leaf: Any) -> Any:
-        inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
-        return _gate(sound, leaf) if inexact else leaf
-
-    return jax.tree.map(gate, tree)
+def aux_of(problem: Any, x: Any, sound: Array) -> Any:
+    """The function's second output. It has no derivative in a lane whose numbers may be NaN."""
+    return _aux((problem.function, x), sound)
 
 
 @jax.custom_jvp
-def _gate(sound: Array, x: Array) -> Array:
-    return x
+def _aux(call: tuple[Any, Any], sound: Array) -> Any:
+    return call[0](call[1])[1]
 
 
-_gate.defjvps(None, lambda tangent, _, sound, x: jnp.where(sound, tangent, jnp.zeros_like(tangent)))
+def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    motion = _Motion(primals[0], tangents[0], primals[1])
+    return _aux(*primals), motion.of(lambda call: call[0](call[1])[1])
+
+
+_aux.defjvp(_aux_jvp, symbolic_zeros=True)

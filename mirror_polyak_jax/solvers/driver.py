@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -75,7 +76,7 @@ class Driver:
         valid = self.original.is_valid() & self.method.is_valid()
         if self.certificate.nan_means_bad_data:
             valid &= ~jnp.isnan(first.best.score.value + first.best.score.gap)
-        ending = self.ending(first, current.score, jnp.asarray(RUNNING))
+        ending = self.ending(first, current.score, jnp.asarray(RUNNING), 0)
         ending = jnp.where(valid, ending, Status.INVALID_INPUT).astype(jnp.int32)
         steps, x = jnp.zeros((), jnp.int32), self.problem.answer(current.points).x
         settling = self._rule(first).start(current, records, steps)
@@ -96,17 +97,15 @@ class Driver:
             if history is not None:
                 index = jnp.where(loop.steps > old.steps, loop.steps - before, -1)
                 history = _write_history(history, index, loop.current.score, stepsize)
-            self._report(run, loop, loop.records.score.gap, self._tolerance(rule, loop), False)
+            self.report(run, loop.steps, loop.records.score.gap, self._tolerance(rule, loop), False)
             return is_running(loop), loop, history
 
         history = _first_history(run.loop.current.score, self.options.history_size)
         start = is_running(run.loop), run.loop, history
         _, loop, history = packed_while_loop(lambda carry: carry[0], step, start)
-        gap = jnp.where(_is_void(loop.ending), jnp.inf, loop.records.score.gap)
-        self._report(run, loop, gap, self._tolerance(rule, loop), True)
         return Run(run.first, loop), history and _pad_history(history, loop.steps - before)
 
-    def conclude(self, run: Run, history: History | None) -> tuple[Solution, Array]:
+    def conclude(self, run: Run, history: History | None, is_chunk: bool) -> tuple[Solution, Array]:
         """The solution, in the problem's own variables, and ``atol + rtol * |value|``."""
         rule, loop = self._rule(run.first), run.loop
         answer, score = self.certificate.conclude(*loop.records, run.first.best)
@@ -115,7 +114,15 @@ class Driver:
         met = loop.records.score.gap <= self._tolerance(rule, loop)
         lost = met & (loop.ending == RUNNING) & ~(gap <= self._tolerance(rule, loop))
         ending = jnp.where(lost, Status.PRECISION_LIMIT, loop.ending)
-        tolerance = rule.tolerance(score, loop.settling, loop.steps, ending)
+        # Steps that only tell 0 from a tiny minimiser are not required. A chunk must not end early.
+        settling = loop.settling
+        lenient = settling.at_zero & (not is_chunk)
+        settling = settling._replace(
+            fine=jnp.where(lenient, rule.rtol * settling.scale, settling.fine)
+        )
+        tolerance = rule.tolerance(
+            loop.records.score._replace(value=score.value), settling, loop.steps, ending
+        )
         success = (gap <= tolerance) & jnp.isfinite(gap)
         failure = jnp.where(met & (ending == RUNNING), Status.PRECISION_LIMIT, ending)
         # Only a start that was not finite leaves anything to clean, and the status says so.
@@ -134,13 +141,14 @@ class Driver:
             history=history,
             state={},
         )
-        return solution, rule.nominal(score)
+        return solution, jnp.maximum(rule.nominal(score), tolerance)
 
     def _step(self, rule: StoppingRule, loop: Loop, active: Array) -> tuple[Loop, Array]:
         problem, old = self.problem, loop.current
         proposal = self.method.ask(problem, old, loop.method, self._tolerance(rule, loop), active)
         scored = self.certificate.assess(proposal.points, active)
         current, state, stepsize, status = self.method.tell(problem, old, proposal, scored)
+        chex.assert_trees_all_equal_shapes_and_dtypes((old, loop.method), (current, state))
         records, improved = update_records(loop.records, first_records(self.certificate, current))
 
         counted = current.score.is_finite & ((status == Status.SUCCESS) | improved)
@@ -151,15 +159,17 @@ class Driver:
             lambda mean, x: jnp.where(counted, mean + share * (x - mean), mean), loop.average, last
         )
         settling = rule.update(loop.settling, current, records, steps, improved)
-        ending = self.ending(rule.first, current.score, status)
+        ending = self.ending(rule.first, current.score, status, loop.settling.scale)
         return Loop(steps, ending, current, state, records, settling, last, average), stepsize
 
-    def ending(self, first: Records, score: Score, status: Array) -> Array:
+    def ending(self, first: Records, score: Score, status: Array, scale: Any) -> Array:
         """The status after a step that gave ``status``, and a point with this score."""
         ending = jnp.where(score.is_finite, RUNNING, Status.NON_FINITE)
         ending = jnp.where((status == Status.SUCCESS) | (status == RUNNING), ending, status)
         # Only a clear contradiction is blamed on the optimal value, however tight the tolerance.
-        allowed = self._rule(first).nominal(score, rounding.reproducibility(score.value))
+        rule = self._rule(first)
+        allowed = rule.relative(score, rounding.reproducibility(score.value), scale)
+        allowed = jnp.maximum(allowed, rule.nominal(score))
         allowed += rounding.SUM * score.excess_noise + score.noise + score.resolution
         blamed = (status == Status.F_MIN_UNREACHABLE) | (status == Status.ZERO_GRADIENT)
         ending = jnp.where(blamed & (score.excess <= allowed), Status.PRECISION_LIMIT, ending)
@@ -172,11 +182,12 @@ class Driver:
     def _tolerance(self, rule: StoppingRule, loop: Loop) -> Array:
         return rule.tolerance(loop.records.score, loop.settling, loop.steps, loop.ending)
 
-    def _report(self, start: Run, loop: Loop, gap: Array, tolerance: Array, done: bool) -> None:
+    def report(self, start: Run, steps: Array, gap: Array, tolerance: Array, done: bool) -> None:
+        """Calls ``progress``, if there is one."""
         if self.options.progress is not None:
-            steps = loop.steps - start.loop.steps, jnp.asarray(self.options.max_steps, jnp.int32)
+            counts = steps - start.loop.steps, jnp.asarray(self.options.max_steps, jnp.int32)
             gaps = jnp.stack([gap, start.first.score.gap, tolerance])
-            report_progress(self.options.progress, *steps, gaps, done=done)
+            report_progress(self.options.progress, *counts, gaps, done=done)
 
 
 def finite_part(tree: Any) -> Any:

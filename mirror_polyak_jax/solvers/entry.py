@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.varying import vary, varying_axes
-from mirror_polyak_jax.derivatives.implicit import constant_unless
+from mirror_polyak_jax.derivatives.implicit import aux_of
 from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
 from mirror_polyak_jax.methods.base import Method
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Problem
@@ -132,8 +132,7 @@ def _minimize(problem: Objective, method: Method, options: Options, stored: Any)
     if not problem.has_aux:
         return solution
     sound = (solution.status != Status.NON_FINITE) & (solution.status != Status.INVALID_INPUT)
-    aux = constant_unless(sound, problem.function)(solution.x)[1]
-    return dataclasses.replace(solution, aux=aux)
+    return dataclasses.replace(solution, aux=aux_of(problem, solution.x, sound))
 
 
 def _as_answer(start: Any) -> Answer:

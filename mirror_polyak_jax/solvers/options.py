@@ -26,7 +26,7 @@ class Options(PyTreeNode):
         progress: A callback, compared by identity, or None.
     """
 
-    static_fields = ("is_default", "history_size", "progress")
+    static_fields = ("history_size", "progress")
 
     def __init__(
         self,

@@ -43,7 +43,8 @@ def run(problem: AbstractProblem, method: Method, options: Options, stored: Any)
     else:
         start = resume.restore(driver, stored)
     end, history = driver.advance(start)
-    solution, nominal = driver.conclude(end, history)
+    solution, nominal = driver.conclude(end, history, is_chunk=stored is not None)
+    driver.report(start, solution.steps, solution.gap, solution.tolerance, done=True)
 
     answer = Answer(solution.x, solution.dual, solution.intercept)
     result = Result(answer, solution.value, (solution.x_last, solution.x_average))

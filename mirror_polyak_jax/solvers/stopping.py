@@ -24,7 +24,7 @@ from mirror_polyak_jax.status import Status
 _SECANT_SPAN = 10
 # It follows the direction of fastest progress, and so understates the distance left.
 _SAFETY = 8
-# Progress is slow once the gap has not halved for this many steps, nor in half of the solve.
+# A bound on trust may be too low once the gap has not halved for this long, nor in half the solve.
 _PATIENCE = 100
 
 
@@ -38,14 +38,16 @@ class Settling(NamedTuple):
 
     Attributes:
         fine: The gap at which ``x`` is accurate to ``sqrt(rtol)``.
-        rough: The gap at which it has half as many digits, which a slow solve settles for.
+        scale: The change in the objective when ``x`` changes by its own size.
+        at_zero: Whether ``x`` is as good as 0, and goes on only in case it is merely small.
         halved_gap: The gap when it last halved.
         halved_at: The step at which it did.
         anchors: The far end of the secant, and its successor.
     """
 
     fine: Array
-    rough: Array
+    scale: Array
+    at_zero: Array
     halved_gap: Array
     halved_at: Array
     anchors: tuple[_Anchor, _Anchor] | None
@@ -61,70 +63,76 @@ class StoppingRule:
     def start(self, iterate: Iterate, records: Records, steps: Array) -> Settling:
         gap, scale = records.score.gap, self.certificate.scale(iterate)
         anchors = (_anchor(self.first), _anchor(self.first)) if scale is None else None
-        settling = Settling(jnp.zeros_like(gap), jnp.zeros_like(gap), gap, steps, anchors)
-        return self.update(settling, iterate, records, steps, jnp.ones((), bool))
+        zero = jnp.zeros_like(gap)
+        settling = Settling(zero, zero, zero > 0, gap, steps, anchors)
+        settling = self.update(settling, iterate, records, steps, jnp.ones((), bool))
+        if anchors is None:
+            return settling
+        # There is no secant yet, but a warm start may show by itself that it is close.
+        close = _SAFETY * self.certificate.distance(iterate) <= self._accuracy(records)[0]
+        return settling._replace(fine=jnp.where(close, jnp.inf, settling.fine))
 
     def update(
         self, old: Settling, iterate: Iterate, records: Records, steps: Array, improved: Array
     ) -> Settling:
-        if not self.options.is_default:
-            return old
-        gap, anchors = records.score.gap, old.anchors
+        gap, anchors, at_zero = records.score.gap, old.anchors, old.at_zero
         if anchors is None:
             scale = self.certificate.scale(iterate)
             assert scale is not None
             scale = jnp.where(jnp.isfinite(scale), scale, 0)
-            limits = self.rtol * scale, jnp.sqrt(self.rtol) * scale
-            fine, rough = select(improved, limits, (old.fine, old.rough))
+            fine, scale = select(improved, (self.rtol * scale, scale), (old.fine, old.scale))
         else:
             fallen = _SECANT_SPAN * gap <= anchors[1].gap
             anchors = select(fallen, (anchors[1], _anchor(records)), anchors)
-            fine, rough = self._by_secant(anchors[0], _anchor(records))
+            accuracy, size, at_zero = self._accuracy(records)
+            fine, scale = (
+                _by_secant(anchors[0], _anchor(records), d) for d in (accuracy / _SAFETY, size)
+            )
         halved = gap <= old.halved_gap / 2
         halving = select(halved, (gap, steps), (old.halved_gap, old.halved_at))
-        return Settling(fine, rough, *halving, anchors)
+        return Settling(fine, scale, at_zero, *halving, anchors)
 
-    def nominal(self, score: Score, least_rtol: float = 0.0) -> Array:
-        """``atol + rtol * |value|``, or what ``least_rtol`` alone would allow if that is more."""
-
-        def with_default_atol(rtol: Array) -> Array:
-            atol = self.certificate.default_atol(score, self.first.best.score, rtol)
-            return atol + rtol * jnp.abs(score.value)
-
+    def nominal(self, score: Score) -> Array:
+        """``atol + rtol * |value|``."""
         if self.options.atol is None:
-            return with_default_atol(jnp.maximum(self.rtol, least_rtol))
-        given = jnp.asarray(self.options.atol, self.rtol.dtype) + self.rtol * jnp.abs(score.value)
-        return (
-            jnp.maximum(given, with_default_atol(jnp.full_like(given, least_rtol)))
-            if least_rtol
-            else given
-        )
+            return self.relative(score, self.rtol)
+        return jnp.asarray(self.options.atol, self.rtol.dtype) + self.rtol * jnp.abs(score.value)
+
+    def relative(self, score: Score, rtol: Any, scale: Any = 0) -> Array:
+        """``rtol * |value|`` and the default ``atol``. A start closer than ``scale`` is ignored."""
+        first, rtol = self.first.best.score, jnp.asarray(rtol, self.rtol.dtype)
+        first = first._replace(gap=jnp.maximum(first.gap, jnp.where(scale < jnp.inf, scale, 0)))
+        return self.certificate.default_atol(score, first, rtol) + rtol * jnp.abs(score.value)
 
     def tolerance(self, score: Score, settling: Settling, steps: Array, status: Array) -> Array:
         """``status`` is how the solve ends if the gap is too large."""
-        if not self.options.is_default:
-            return self.nominal(score)
+        floor = score.resolution + score.excess_noise
+        usual = jnp.minimum(self.nominal(score), jnp.maximum(settling.fine, floor))
+        # A solve that has slowed down or ended settles for half as many digits of x.
         slow = steps - settling.halved_at > jnp.maximum(_PATIENCE, settling.halved_at)
+        slow &= self.certificate.is_on_trust
         slow |= (steps >= DEFAULT_MAX_STEPS) | (status != Status.MAX_STEPS)
-        limit = jnp.where(slow, settling.rough, settling.fine)
-        limit = jnp.maximum(limit, score.resolution + score.excess_noise)
-        # Once rounding has ended the solve, x is as good as it can be. The start still has no say.
+        rough = jnp.maximum(jnp.sqrt(self.rtol) * settling.scale, floor)
+        # If rounding ended it, x is as good as it can be. A far start still has no say.
         rounded = (status == Status.PRECISION_LIMIT) | (status == Status.ZERO_GRADIENT)
-        floor = self.certificate.default_atol(score, self.first.best.score, 0 * self.rtol)
-        limit += jnp.where(rounded, floor + self.rtol * jnp.abs(score.value), 0)
-        return jnp.minimum(self.nominal(score), limit)
+        rough += jnp.where(rounded, self.relative(score, 0) + self.rtol * jnp.abs(score.value), 0)
+        rough = jnp.minimum(self.relative(score, self.rtol, settling.scale), rough)
+        default = jnp.where(slow, jnp.maximum(usual, rough), usual)
+        return jnp.where(self.options.is_default, default, self.nominal(score))
 
-    def _by_secant(self, far: _Anchor, here: _Anchor) -> tuple[Array, Array]:
-        distance = largest_entry(jax.tree.map(jnp.subtract, here.variables, far.variables))
-        size = largest_entry(here.variables)
+    def _accuracy(self, records: Records) -> tuple[Array, Array, Array]:
+        """The distance that counts as settled, the size of ``x``, and ``at_zero``."""
+        size, digits = largest_entry(_anchor(records).variables), jnp.sqrt(self.rtol)
         # A minimiser at 0 has no size, and one far from 0 may owe its size to a shift.
         unit = jnp.minimum(largest_entry(_anchor(self.first).variables), 1)
-        fine = jnp.maximum(jnp.sqrt(self.rtol) * jnp.minimum(size, 1), epsilon(size) * unit)
-        rough = self.rtol**0.25 * jnp.maximum(size, unit)
-        spans = jnp.isfinite(far.gap) & (_SECANT_SPAN * here.gap <= far.gap)
-        gaps = (far.gap * divide(a, distance, jnp.inf) ** 2 for a in (fine / _SAFETY, rough))
-        fine, rough = (jnp.where(spans & (far.gap > 0), gap, 0) for gap in gaps)
-        return fine, rough
+        accuracy = jnp.maximum(digits * jnp.minimum(size, 1), epsilon(size) * unit)
+        return accuracy, jnp.maximum(size, unit), size <= digits * unit
+
+
+def _by_secant(far: _Anchor, here: _Anchor, accuracy: Array) -> Array:
+    distance = largest_entry(jax.tree.map(jnp.subtract, here.variables, far.variables))
+    spans = jnp.isfinite(far.gap) & (far.gap > 0) & (_SECANT_SPAN * here.gap <= far.gap)
+    return jnp.where(spans, far.gap * divide(accuracy, distance, jnp.inf) ** 2, 0)
 
 
 def _anchor(records: Records) -> _Anchor:

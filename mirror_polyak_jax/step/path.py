@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,6 +25,7 @@ class MirrorPath:
         *,
         sequential: bool = False,
     ) -> None:
+        chex.assert_trees_all_equal_shapes([point.x for point in points], list(grads))
         self.maps, self.points, self.grads = maps, points, grads
         self.dtype, self.sequential = dtype, sequential
         free = [m._replace(constraint=None) for m in maps] if sequential else maps

@@ -36,7 +36,7 @@ def test_a_rule_with_another_static_argument_is_not_reused():
 
 def test_rules_that_read_other_values_never_match():
     def reading(value):
-        fun = jax.custom_jvp(jnp.sum)
+        fun = jax.custom_jvp(lambda x: jnp.sum(x))
         fun.defjvp(lambda primals, tangents: (fun(*primals), jnp.sum(value * tangents[0])))
         return fun
 
@@ -46,7 +46,7 @@ def test_rules_that_read_other_values_never_match():
         return lambda x: jnp.sum(fun(x))
 
     assert structure(reading(np.ones(3))) != structure(reading(np.zeros(3)))
-    for inner in (jnp.round, jax.nn.relu):
+    for inner in (jnp.floor, jax.nn.relu):
         assert structure(straight_through(inner, 1.0)) != structure(straight_through(inner, 2.0))
 
 

@@ -1,5 +1,6 @@
 """What minimize and solve share: outcomes, tolerances, history, options and resuming."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -189,3 +190,21 @@ def test_a_state_from_another_problem_with_the_same_value_is_refused():
     assert all_zero.success and not all_zero.x.any()
     resumed = mp.solve(mp.elastic_net(A, b, 1.0, 10.0), resume=all_zero.state)
     assert resumed.status == mp.Status.INVALID_INPUT
+
+
+def test_a_jitted_caller_is_traced_once_for_all_values():
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def resumed(floor, state):
+        return run(floor=floor, max_steps=500, resume=state)
+
+    for floor in (1.0, 2.0):
+        part = jax.jit(lambda floor: run(floor=floor, max_steps=2))(floor)
+        assert resumed(floor, part.state).success
+
+
+class TestEveryWayOfCalling(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True, with_device=True)
+    def test_the_answer_is_the_same(self):
+        solve = self.variant(lambda x0: run(x0, floor=1.0).x)
+        chex.assert_trees_all_close(solve(ONES), np.zeros(3), atol=1e-4)

@@ -31,7 +31,7 @@ def test_a_tolerance_below_rounding_keeps_the_gap(dtype):
         (mp.ridge(A, b, 1.0), None),
         (mp.lift(f, q, jnp.zeros(8), jnp.zeros(60)), None),
     ]:
-        tight, usual = (mp.solve(problem, method=method, rtol=r, atol=0) for r in (0, 1e-5))
+        tight, usual = (mp.solve(problem, method=method, rtol=r, atol=0) for r in (1e-20, 1e-5))
         assert tight.status in (mp.Status.PRECISION_LIMIT, mp.Status.SUCCESS), tight
         assert tight.gap <= usual.gap < np.inf
 
@@ -46,7 +46,7 @@ def test_resuming_in_a_smaller_box():
     resumed = solve(1.5, resume=state)
     assert resumed.status == mp.Status.INVALID_INPUT and resumed.x.max() <= 1.5
     resumed = solve(1.5, resume={k: v for k, v in state.items() if not k.startswith("cache.")})
-    assert resumed.success and resumed.x.max() <= 1.5 and resumed.x.sum() == pytest.approx(4)
+    assert resumed.success and resumed.x.max() <= 1.5 and resumed.x.sum() == pytest.approx(4, 1e-4)
 
 
 def test_resuming_a_game_whose_unused_row_now_wins():

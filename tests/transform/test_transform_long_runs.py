@@ -97,6 +97,8 @@ def test_matrices_stay_definite_near_a_singular_target_and_come_back(mirror):
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     targets = [np.float32(basis * v @ basis.T) for v in ([0, 0.3, 0.7], [0.5, 0.3, 0.2])]
     run = train(mirror, feasible, np.eye(3, dtype="f") / 3, targets, 2_000)
-    # Towards a singular target the loss is far from monotone, so the best iterate is what counts.
-    assert np.abs(run[0] - targets[0]).max(axis=(1, 2)).min() < 1e-2
+    errors = np.abs(run[0] - targets[0]).max(axis=(1, 2))
+    # A singular target is infinitely far away in the log-det geometry, so nothing makes the last
+    # iterate converge: the error falls like 1 / steps, with spikes, in float64 too.
+    assert (np.median(errors[-200:]) if isinstance(mirror, mp.LogDet) else errors[-1]) < 1e-2
     np.testing.assert_allclose(run[1, -1], targets[1], atol=1e-4)
