@@ -20,6 +20,7 @@ import scipy.sparse
 import scipy.special
 import timing
 from linear_peers import peers
+from timing import milliseconds
 
 import mirror_polyak_jax as mp
 
@@ -130,10 +131,6 @@ def summarise(title, ratios):
     if ratios:
         mean = statistics.geometric_mean(ratios)
         print(f"{title}: geometric mean {mean:.2f}, worst {max(ratios):.2f}, {len(ratios)} cases")
-
-
-def milliseconds(seconds):
-    return f"{1e3 * seconds:.3g}" if seconds < 0.1 else f"{1e3 * seconds:,.0f}"
 
 
 def report(results):

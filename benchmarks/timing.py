@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import statistics
+import sys
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -42,6 +43,15 @@ def first_call(run):
     """Seconds for a call with nothing traced or compiled yet."""
     jax.clear_caches()
     return once(run)
+
+
+def milliseconds(seconds):
+    return f"{1e3 * seconds:.3g}" if seconds < 0.1 else f"{1e3 * seconds:,.0f}"
+
+
+def note(row):
+    """Shows a row as soon as it is measured, apart from the report."""
+    print(*row, sep=" | ", file=sys.stderr, flush=True)
 
 
 def print_table(header, rows):

@@ -13,7 +13,7 @@ SECTIONS = {
         "ridge logistic multinomial poisson huber squared_hinge elastic_net fenchel lift "
         "matrix_game Problem LinearOperator"
     ),
-    "Methods": "MirrorPolyak ExactCuts NormPolyak Level TwinPolyak",
+    "Methods": "MirrorPolyak ExactCuts Barrier Bundle NormPolyak Level TwinPolyak",
     "Geometries": (
         "Euclidean Quadratic Entropy BinaryEntropy Burg LogDet VonNeumann PNorm Quartic MirrorMap "
         "divergence"

@@ -15,6 +15,8 @@ from mirror_polyak_jax.geometry.quadratic import Quadratic
 from mirror_polyak_jax.geometry.sets.balls import L1Ball, L2Ball
 from mirror_polyak_jax.geometry.sets.box import Box, NonNegative
 from mirror_polyak_jax.geometry.sets.simplex import Simplex
+from mirror_polyak_jax.methods.barrier.method import Barrier
+from mirror_polyak_jax.methods.bundle import Bundle
 from mirror_polyak_jax.methods.exact_cuts.method import ExactCuts
 from mirror_polyak_jax.methods.level import Level
 from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
@@ -42,8 +44,10 @@ from mirror_polyak_jax.transform import MirrorPolyakState, mirror_polyak
 
 __all__ = [
     "L1",
+    "Barrier",
     "BinaryEntropy",
     "Box",
+    "Bundle",
     "Burg",
     "ConvergenceWarning",
     "Entropy",

@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     F_MIN_UNREACHABLE = 5
     ZERO_GRADIENT = 6
     INVALID_INPUT = 7
+    STATIONARY = 8
+    NOT_CONVEX = 9
 
     @property
     def message(self) -> str:
@@ -28,7 +30,7 @@ class Status(enum.IntEnum):
 
 
 class ConvergenceWarning(UserWarning):
-    """Issued when a solve outside ``jax.jit`` ends without ``success``."""
+    """Issued when a solve outside ``jax.jit`` ends without ``success``, unless ``STATIONARY``."""
 
 
 _MESSAGES = {
@@ -36,7 +38,8 @@ _MESSAGES = {
     Status.MAX_STEPS: (
         "max_steps was reached. Try a larger max_steps (resume=solution.state goes on from here), "
         "a looser rtol or rescaled data. If you gave f_min, check that it is not below the true "
-        "minimum. Level and TwinPolyak have no gap without f_min, so they cannot stop sooner."
+        "minimum. Level and TwinPolyak have no gap without f_min, so they cannot stop sooner: "
+        "leave out method, and minimize finds a bound or stops by itself."
     ),
     Status.PRECISION_LIMIT: (
         "Floating-point precision ran out before the gap met the tolerance. Try float64 "
@@ -44,16 +47,17 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "The objective or its gradient became NaN or infinite. Try a mirror map whose domain is "
-        "that of the objective, and check that f_min is not too low."
+        "that of the objective, and check that f_min is not too low. If x is huge, the objective "
+        "may have no minimum."
     ),
     Status.F_MIN_TOO_HIGH: (
         "A value below f_min was seen, so f_min is not the minimum. Try a lower f_min, or "
-        "method=Level(...) if it is unknown. "
+        "none if it is unknown. "
         "For a lifted problem, the gap went negative: check q, or your conjugate."
     ),
     Status.F_MIN_UNREACHABLE: (
         "The gradient proves that no feasible point of a convex objective reaches f_min. Try a "
-        "higher f_min, or method=Level(...) if it is unknown."
+        "higher f_min, or none if it is unknown."
     ),
     Status.ZERO_GRADIENT: (
         "The gradient is zero at a value above f_min. If the objective is convex this point is "
@@ -63,5 +67,13 @@ _MESSAGES = {
         "A traced input is invalid: NaN or infinity in the data, lam <= 0, bad labels or weights, "
         "or a start outside the domain. Try the call outside jit and vmap to get the exact error. "
         "With resume=, the state came from a problem with other data: use warm_start instead."
+    ),
+    Status.STATIONARY: (
+        "x has settled where the gradients vanish, but on an unbounded set they prove no bound. "
+        "For a certificate, add a Box or a ball, or pass strong_convexity."
+    ),
+    Status.NOT_CONVEX: (
+        "A value lay below a tangent, so no bound holds. Check that the objective is convex, that "
+        "its gradient is right, and that strong_convexity is not too large."
     ),
 }

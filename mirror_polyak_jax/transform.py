@@ -15,7 +15,7 @@ from mirror_polyak_jax.core.numerics import add_up, all_of, divide, working_dtyp
 from mirror_polyak_jax.core.pytree import leaf_names
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Geometry, Point
-from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
+from mirror_polyak_jax.geometry.product import are_nonempty, maps_for, require_in_domain
 from mirror_polyak_jax.status import Status
 from mirror_polyak_jax.step.projection import is_sequential, project_onto_cut
 from mirror_polyak_jax.step.split_leaves import split_maps
@@ -184,6 +184,7 @@ def _update(
         valid = lax.pmin(valid.astype(jnp.int32), axis_name) > 0
 
     points = _current_points(maps, leaves, state)
+    valid &= are_nonempty(maps, [point.x for point in points])
     grads = [g.astype(point.x.dtype) for g, point in zip(grads, points, strict=True)]
     above = (value - f_min).astype(dtype)
     active = valid & (above > 0) & (scaling > 0)

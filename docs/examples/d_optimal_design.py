@@ -1,11 +1,8 @@
 """Choose where to measure so that a quadratic model is best determined: a D-optimal design.
 
-Where f* comes from: it is unknown, so the level method estimates it as it goes. That gives no gap.
-This problem has a bound of its own, though (Kiefer and Wolfowitz): the log-determinant is within
-(largest leverage - number of parameters) of its best.
+The weights lie on a simplex, so the answer comes with a gap. For this problem that gap is the bound
+of Kiefer and Wolfowitz: the largest leverage less the number of parameters.
 """
-
-import warnings
 
 import cvxpy as cp
 import jax
@@ -29,10 +26,7 @@ def objective(weights, features):
 
 
 uniform, mirror = np.full(candidates, 1 / candidates), mp.Entropy(constraint=mp.Simplex())
-with warnings.catch_warnings(action="ignore", category=mp.ConvergenceWarning):  # It has no gap.
-    solution = mp.minimize(
-        objective, uniform, (features,), mirror=mirror, method=mp.Level(1.0, 1.0), max_steps=1000
-    )
+solution = mp.minimize(objective, uniform, (features,), mirror=mirror)
 weights, log_det = np.asarray(solution.x), -float(solution.value)
 leverages = np.sum(features.T * np.linalg.solve((features.T * weights) @ features, features.T), 0)
 bound = leverages.max() - parameters
@@ -43,8 +37,8 @@ information = features.T @ cp.multiply(w[:, None], features)
 best = cp.Problem(cp.Maximize(cp.log_det(information)), [cp.sum(w) == 1]).solve(cp.CLARABEL)
 used = weights > 1e-3
 print(f"{used.sum()} of {candidates} candidates used after {solution.steps} steps")
-print(f"log det {log_det:.6f}, within {bound:.1e} of the best; CVXPY {best:.6f}")
-assert abs(log_det - best) < 1e-4 and bound < 1e-2
+print(f"log det {log_det:.6f}, within {solution.gap:.1e} of the best; CVXPY {best:.6f}")
+assert solution.success and abs(log_det - best) < 1e-6 and bound < solution.gap + 1e-12
 
 figure, ax = plt.subplots(figsize=(4.6, 4.6), layout="constrained")
 ax.scatter(s, t, 6, "grey", label="candidates")

@@ -1,7 +1,6 @@
 """Solve a Colonel Blotto game: 8 units against 7, split over three fields.
 
-Where f* comes from: the value of the game is unknown. We minimise the exploitability, the sum of
-what each player could gain by deviating, and by the minimax theorem its minimum is 0.
+The gap is the exploitability: the sum of what each player could gain by deviating.
 """
 
 import matplotlib.pyplot as plt
@@ -19,7 +18,7 @@ ours, theirs, worth = splits(8), splits(7), np.array([1.0, 1.5, 2.0])
 # Whoever sends more units takes the field. Entries are what the row player pays.
 losses = np.sign(theirs - ours[:, None]) @ worth
 
-solution = mp.solve(mp.matrix_game(losses), rtol=0.0, atol=1e-3, history=True)
+solution = mp.solve(mp.matrix_game(losses), history=True)
 
 # The check: the same game as a linear programme, in the row strategy and the value.
 n, d = losses.shape

@@ -1,21 +1,22 @@
 """Entropic optimal transport between two histograms.
 
-Where f* comes from: the optimal cost is unknown, and not needed. The optimal plan is the one
-rescaling of the rows and columns of exp(-cost / epsilon) that has the right marginals. We start
-there, keep the rows exact with a constraint, and minimise the error of the column sums, whose
-minimum is 0. Entropy steps on that error only ever rescale rows and columns.
+The objective is the transport cost plus epsilon times the plan's entropy term. Its constraints are
+two sets of sums, which no map keeps, so we minimise the negated semi-dual: a smooth function of one
+price for each destination. Some optimal prices are no larger than the largest cost, so a box
+makes the answer certified. No kernel is formed, so a small
+epsilon cannot underflow.
 """
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.special
 
 import mirror_polyak_jax as mp
 
 jax.config.update("jax_enable_x64", True)
 
-grid, epsilon = np.linspace(0, 1, 80), 0.005
+grid, epsilon = np.linspace(0, 1, 80), 0.001
 
 
 def histogram(*bumps):
@@ -25,27 +26,36 @@ def histogram(*bumps):
 
 source, target = histogram((0.3, 0.12)), histogram((0.25, 0.06), (0.75, 0.1))
 cost = (grid[:, None] - grid) ** 2
-kernel = np.exp(-cost / epsilon)
 
 
-def column_error(plan, target):
-    sums = plan.sum(axis=0)
-    return jnp.sum(sums * jnp.log(sums / target) - (sums - target))
+def log_plan(prices):
+    scores = np.log(target) + (prices - cost) / epsilon
+    return np.log(source)[:, None] + jax.nn.log_softmax(scores, axis=1)
 
 
-mirror = mp.Entropy(constraint=mp.Simplex(source, axis=1))
-solution = mp.minimize(column_error, kernel, (target,), mirror=mirror, f_min=0.0, atol=1e-13)
-plan = np.asarray(solution.x)
+def negated_dual(prices):
+    scores = np.log(target) + (prices - cost) / epsilon
+    return epsilon * source @ jax.nn.logsumexp(scores, axis=1) - target @ prices
 
-# The check: Sinkhorn's iteration in NumPy.
-columns = np.ones_like(target)
-for _ in range(2000):
-    rows = source / (kernel @ columns)
-    columns = target / (rows @ kernel)
-reference = rows[:, None] * kernel * columns
+
+box = mp.Euclidean(constraint=mp.Box(-cost.max(), cost.max()))
+solution = mp.minimize(negated_dual, np.zeros_like(target), mirror=box)
+plan = np.exp(log_plan(solution.x))
+
+# The check: Sinkhorn's iteration on logarithms, in SciPy.
+reference = -cost / epsilon
+for _ in range(5000):
+    reference += np.log(target) - scipy.special.logsumexp(reference, axis=0)
+    reference += np.log(source)[:, None] - scipy.special.logsumexp(reference, axis=1, keepdims=True)
+reference = np.exp(reference)
+best = np.sum(
+    reference * cost + epsilon * scipy.special.rel_entr(reference, np.outer(source, target))
+)
 print(solution)
-print(f"transport cost {np.sum(plan * cost):.6f}; Sinkhorn {np.sum(reference * cost):.6f}")
-assert solution.success and np.abs(plan - reference).sum() < 1e-5
+print(f"least cost with its entropy term {-solution.value:.8f}; Sinkhorn {best:.8f}")
+assert (
+    solution.success and abs(solution.value + best) < 1e-8 and np.abs(plan - reference).sum() < 1e-5
+)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3.4), layout="constrained")
 left.plot(grid, source, label="source")

@@ -1,6 +1,6 @@
 """Deblur photon counts from a star field, with the Burg entropy and no matrix.
 
-Where f* comes from: the best Poisson fit is unknown, and it would fit the noise anyway. At the true
+This is a solve with a known target. The best Poisson fit would fit the noise. At the true
 image the misfit is about 1/2 a pixel, so we minimise the misfit above that level. This minimum is
 0 as long as some image fits that well.
 """
@@ -10,7 +10,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.ndimage
 import scipy.special
-from jax.scipy.special import xlogy
 
 import mirror_polyak_jax as mp
 
@@ -32,7 +31,8 @@ transfer = np.exp(-2 * (np.pi * WIDTH * frequencies) ** 2)
 
 def misfit_above_level(image, counts, transfer):
     mean = jnp.fft.irfft2(jnp.fft.rfft2(image) * transfer)
-    return jnp.maximum(jnp.sum(xlogy(counts, counts / mean) + (mean - counts)) - level, 0)
+    ratio = jnp.where(counts > 0, counts, 1) / mean  # A ratio of 0 would make the gradient NaN.
+    return jnp.maximum(jnp.sum(counts * jnp.log(ratio) + (mean - counts)) - level, 0)
 
 
 start = np.full_like(counts, counts.mean())

@@ -1,6 +1,7 @@
 """What the points seen prove about the optimal value. Every gap comes from this folder."""
 
 from mirror_polyak_jax.certificates.base import Certificate
+from mirror_polyak_jax.certificates.cuts import CutBound
 from mirror_polyak_jax.certificates.exploitability import Exploitability
 from mirror_polyak_jax.certificates.fenchel import LiftedFenchelGap, ResidualGap
 from mirror_polyak_jax.certificates.known_value import KnownValue
@@ -12,6 +13,7 @@ _KINDS: tuple[type[Certificate], ...] = (
     LiftedFenchelGap,
     Exploitability,
     WeakDuality,
+    CutBound,
     KnownValue,
 )
 

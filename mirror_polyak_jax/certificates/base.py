@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,7 @@ from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.numerics import add_up, divide, largest_entry
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.status import Status
 
 
 class Score(NamedTuple):
@@ -62,7 +63,7 @@ class Certificate(abc.ABC):
         is_on_trust: Whether the bound is the user's, so that the gap may never reach 0.
     """
 
-    is_on_trust: ClassVar[bool] = False
+    is_on_trust: bool = False
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem
@@ -92,6 +93,27 @@ class Certificate(abc.ABC):
         """What a solve returns."""
         return self.certify(best.variables, bound.variables)
 
+    def final_atol(self, score: Score, first: Score, rtol: Array, scale: Any, spread: Any) -> Array:
+        """``default_atol`` for a solve that can do no better, whose start may have been close.
+
+        ``scale`` is what ``x`` can change, and ``spread`` the range of the values seen.
+        """
+        gap = jnp.maximum(first.gap, jnp.where(scale < jnp.inf, scale, 0))
+        return self.default_atol(score, first._replace(gap=gap), rtol)
+
+    @property
+    def proves(self) -> Any:
+        """Whether a gap bounds ``value - f*``. Otherwise it only shows that ``x`` is stationary."""
+        return True
+
+    def verdict(self, old: Iterate, new: Iterate, bound: Score, spread: Array) -> Any:
+        """The status with which two iterates and the bound end the solve, or ``SUCCESS``."""
+        return Status.SUCCESS
+
+    def seal(self, stored: Any) -> Array | None:
+        """A fingerprint of the problem and a stored run, if ``certify`` cannot prove its bound."""
+        return None
+
     def rescored(self, best: Record, fresh: Score) -> Record:
         """A stored best point, with whatever ``conclude`` would take on trust replaced."""
         return best
@@ -112,6 +134,20 @@ class Certificate(abc.ABC):
     def nan_means_bad_data(self) -> bool:
         """Whether nothing but NaN or infinity in the data can make the first score NaN."""
         return False
+
+
+def are_tied(score: Score, best: Score) -> Array:
+    rise = score.value - best.value
+    # A value below the other's bound shows that the function rounds more than its size suggests.
+    impossible = (rise > score.gap) & (rise <= rounding.reproducibility(rise) * jnp.abs(best.value))
+    return (jnp.abs(rise) <= score.noise + best.noise) | impossible
+
+
+def gap_between(bound: Score, best: Score) -> Array:
+    """The gap of ``best`` by the witness that ``bound`` was scored with."""
+    noise = bound.noise + best.noise
+    moved = jnp.abs(bound.gap + (best.value - bound.value)) + 2 * noise
+    return jnp.where(are_tied(bound, best), bound.gap, moved)
 
 
 def polyak_distance(maps: Sequence[Geometry], iterate: Iterate) -> Array:

@@ -31,18 +31,19 @@ class KnownValue(Certificate):
 
     def assess(self, points: Any, active: Array) -> Iterate:
         value, grads = self.problem.evaluate(points)
+        return Iterate(points, self._score(value, resolution(points, grads, value.dtype)), grads)
+
+    def _score(self, value: Array, resolution: Array) -> Score:
         eps, f_min = epsilon(value), self.problem.f_min
         f_min = jnp.asarray(-jnp.inf if f_min is None else f_min, value.dtype)
-        excess = value - f_min
-        score = Score(
+        return Score(
             value=value,
-            gap=jnp.maximum(excess, 0),
+            gap=jnp.maximum(value - f_min, 0),
             noise=eps * jnp.abs(value),
-            excess=excess,
+            excess=value - f_min,
             excess_noise=eps * jnp.abs(value if self.problem.f_min is None else f_min),
-            resolution=resolution(points, grads, value.dtype),
+            resolution=resolution,
         )
-        return Iterate(points, score, grads)
 
     def split(self, points: Any) -> tuple[Any, Any]:
         return [point.x for point in points], None

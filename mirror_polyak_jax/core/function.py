@@ -10,6 +10,7 @@ import numpy as np
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.programs import describe_program
 from mirror_polyak_jax.core.pytree import PyTreeNode
+from mirror_polyak_jax.core.smoothness import Shape, shape_of
 from mirror_polyak_jax.core.varying import Axes, vary, varying_axes
 
 
@@ -88,6 +89,11 @@ class TracedFunction(PyTreeNode):
     def output_shape(self) -> Any:
         outputs = [out.aval for out in self.program.jaxpr.outvars]
         return self.program.output_structure.unflatten(outputs)
+
+    def shape(self) -> Shape:
+        jaxpr, constants, args = self.program.jaxpr, len(self.constants), len(self.args)
+        count = len(jaxpr.invars) - constants - args
+        return shape_of(jaxpr, [False] * constants + [True] * count + [False] * args)
 
     def __call__(self, x: Any) -> Any:
         program, inputs = self.program, [*self.constants, *jax.tree.leaves(x), *self.args]

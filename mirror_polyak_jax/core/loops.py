@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mirror_polyak_jax.core.varying import in_shard_map, vary, varying_axes
@@ -44,35 +45,42 @@ def fori_loop(count: Any, body: Callable[[Array, T], T], start: T) -> T:
     return lax.fori_loop(0, count, lambda k, carry: typed(carry, k), start)
 
 
-def packed_while_loop(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
-    """``while_loop``, with the carry's scalars packed into one vector for each dtype.
+class Packing:
+    """Joins the scalars of trees like this one into one vector for each dtype.
 
-    XLA gives each carried array a kernel of its own, to compile and then to launch at every trip.
+    XLA gives each array that a loop carries, or that a program returns, a kernel of its own.
     """
-    structure: Any
-    leaves, structure = jax.tree.flatten(start)
-    dtypes = [jnp.result_type(leaf) for leaf in leaves]
-    groups: dict[Any, list[int]] = {}
-    for k, leaf in enumerate(leaves):
-        if jnp.ndim(leaf) == 0:
-            shared = jnp.dtype("int32") if dtypes[k] == jnp.bool else dtypes[k]
-            groups.setdefault(shared, []).append(k)
 
-    def pack(carry: T) -> Any:
-        flat = structure.flatten_up_to(carry)
-        vectors = [
-            jnp.stack([jnp.asarray(flat[k], dtype) for k in members])
-            for dtype, members in groups.items()
-        ]
-        return vectors, [None if jnp.ndim(leaf) == 0 else leaf for leaf in flat]
+    def __init__(self, tree: Any) -> None:
+        self.structure: Any
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.dtypes = [jnp.result_type(leaf) for leaf in leaves]
+        self.groups: dict[str, list[int]] = {}
+        for k, leaf in enumerate(leaves):
+            if np.shape(leaf) == ():
+                shared = "int32" if self.dtypes[k] == jnp.bool else self.dtypes[k].name
+                self.groups.setdefault(shared, []).append(k)
 
-    def unpack(packed: Any) -> T:
+    def pack(self, tree: Any) -> Any:
+        flat = self.structure.flatten_up_to(tree)
+        vectors = {
+            dtype: jnp.stack([jnp.asarray(flat[k], dtype) for k in members])
+            for dtype, members in self.groups.items()
+        }
+        return vectors, [None if np.shape(leaf) == () else leaf for leaf in flat]
+
+    def unpack(self, packed: Any) -> Any:
         flat = list(packed[1])
-        for vector, members in zip(packed[0], groups.values(), strict=True):
-            for position, k in enumerate(members):
-                flat[k] = vector[position].astype(dtypes[k])
-        return structure.unflatten(flat)
+        for dtype, members in self.groups.items():
+            for k, scalar in zip(members, jnp.unstack(packed[0][dtype]), strict=True):
+                flat[k] = scalar.astype(self.dtypes[k])
+        return self.structure.unflatten(flat)
 
+
+def packed_while_loop(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """``while_loop``, with fewer kernels to compile and then to launch at every trip."""
+    packing = Packing(start)
+    pack, unpack = packing.pack, packing.unpack
     return unpack(
         while_loop(lambda c: running(unpack(c)), lambda c: pack(body(unpack(c))), pack(start))
     )
@@ -84,7 +92,12 @@ def run_if(condition: Array, update: Callable[[T], T], state: T) -> T:
     Under vmap a cond always runs both branches and copies what they read to every lane. This
     runs only when some lane needs it, and shared data stays shared.
     """
-    return while_loop(
+    loop = (
+        packed_while_loop
+        if sum(np.ndim(a) == 0 for a in jax.tree.leaves(state)) > 2
+        else while_loop
+    )
+    return loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
         (condition, state),

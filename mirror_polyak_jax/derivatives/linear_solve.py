@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.linalg import fixed_probe
 from mirror_polyak_jax.core.loops import while_loop
 from mirror_polyak_jax.core.numerics import divide, dot, matmul
 from mirror_polyak_jax.core.rounding import epsilon
@@ -24,11 +25,6 @@ _PROBE_RESIDUAL, _PROBE_GROWTH = 1e-3, 0.01
 _FORCING = (1e-4, 0.1)
 # Rounding makes conjugate gradients need more than one iteration for each unknown.
 _SWEEPS, _MOST_ITERATIONS = 20, 50_000
-
-
-def fixed_probe(like: Array, *leading: int) -> Array:
-    """A generic vector, or a stack of them, that is the same in every run."""
-    return jnp.asarray(np.random.default_rng(0).standard_normal((*leading, like.size)), like.dtype)
 
 
 def target_accuracy(x: Array, *, dense: bool) -> float:

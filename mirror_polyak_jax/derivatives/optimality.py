@@ -14,18 +14,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from mirror_polyak_jax.core.loops import fori_loop
+from mirror_polyak_jax.core.linalg import as_dense, estimate_diagonal
 from mirror_polyak_jax.core.numerics import add_up, all_of, divide
-from mirror_polyak_jax.derivatives.linear_solve import Linear, System, fixed_probe
+from mirror_polyak_jax.derivatives.linear_solve import Linear, System
 from mirror_polyak_jax.geometry.base import Geometry
+from mirror_polyak_jax.geometry.penalty import prox_with_l1
 from mirror_polyak_jax.problems.base import Block
 
 # Up to this many unknowns the Hessian is formed and inverted, whatever its conditioning.
 _DENSE_SIZE = 512
 # The share of the old point that a step keeps, so as not to land on the edge of an open domain.
 _KEPT = 1e-4
-# Random products, and rounds of them, that estimate the diagonal of a large Hessian.
-_PROBES, _BALANCING_ROUNDS = 4, 8
 # Without curvature, a step is this many times the size of the point.
 _FAR = 100
 
@@ -70,7 +69,7 @@ class Conditions:
         return g, lambda dw: pull_back(dw)[0]
 
     def prox(self, argument: Array, eta: Array) -> Array:
-        return argument if self.is_free else self._map(lambda m, *a: m.prox(*a), argument, eta)
+        return argument if self.is_free else self._map(prox_with_l1, argument, eta)
 
     def system(self, hessian: Linear, argument: Array, eta: Array) -> System:
         """The Jacobian of the conditions, for ``w`` in units of ``sqrt(eta)``."""
@@ -83,22 +82,13 @@ class Conditions:
     def matrix(self, w: Array, hessian: Linear) -> Array:
         if self.curvature is not None:
             return self.curvature.matrix(w)
-        return lax.map(hessian, jnp.eye(w.size, dtype=w.dtype), batch_size=_batch_size(w.size)).T
+        return as_dense(hessian, w)
 
     def diagonal(self, w: Array, hessian: Linear) -> Array:
         """An estimate of the curvature: the scaling that gives each row about unit length."""
         if self.curvature is not None:
             return self.curvature.diagonal(w)
-        probes = jnp.sign(fixed_probe(w, _PROBES))
-
-        def balance(k: Array, diagonal: Array) -> Array:
-            unit = divide(1, jnp.sqrt(diagonal))
-            rows = jax.vmap(lambda signs: unit * hessian(unit * signs))(jnp.roll(probes, k, 1))
-            lengths = jnp.sqrt(jnp.mean(rows**2, axis=0))
-            # Later rounds count for less, which averages out the noise of the probes.
-            return diagonal * lengths ** jnp.minimum(1, 3 / (k + 1)).astype(w.dtype)
-
-        return fori_loop(_BALANCING_ROUNDS, balance, jnp.ones_like(w))
+        return estimate_diagonal(hessian, w)
 
     def stepsizes(self, w: Array, g: Array, diagonal: Array) -> Array:
         return self._map(_stepsizes, w, g, diagonal)
@@ -119,11 +109,6 @@ class Conditions:
     def inside(self, w: Array) -> Array:
         """``w``, moved back into the open domains if rounding took it out."""
         return self._map(lambda m, x: x if m.is_closed else m.place(x).x, w)
-
-
-def _batch_size(size: int) -> int:
-    """At most 64, and a divisor if possible: a remainder would be compiled a second time."""
-    return next((k for k in range(min(size, 64), min(size, 16) - 1, -1) if size % k == 0), 64)
 
 
 def _off_zero(m: Geometry, x: Array) -> Array:

@@ -9,10 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks, rounding
-from mirror_polyak_jax.core.numerics import as_float
+from mirror_polyak_jax.core.numerics import as_float, clamp, like
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.core.subclasses import restore_defaults
 from mirror_polyak_jax.geometry.sets.base import Constraint
+from mirror_polyak_jax.geometry.sets.box import interval_reach
+from mirror_polyak_jax.geometry.sets.simplex import is_capped
 
 
 class Point(NamedTuple):
@@ -68,6 +70,7 @@ class MirrorMap(PyTreeNode):
     """
 
     _supports: ClassVar[tuple[type[Constraint], ...]] = ()
+    _supports_caps: ClassVar[bool] = False
 
     scale: Any = 1.0
     constraint: Constraint | None = None
@@ -92,6 +95,11 @@ class MirrorMap(PyTreeNode):
             raise ValueError(
                 f"constraint: {type(self).__name__} has no tractable Bregman projection onto "
                 f"{type(constraint).__name__}. It supports {supported}; Euclidean supports all."
+            )
+        if is_capped(constraint) and not self._supports_caps:
+            raise ValueError(
+                f"constraint: {type(self).__name__} takes a Simplex without lower and upper. "
+                "Euclidean and Entropy take them."
             )
         self.constraint = constraint
 
@@ -127,6 +135,8 @@ class MirrorMap(PyTreeNode):
         """The Bregman projection of ``x`` onto the constraint."""
         x, geometry = as_float(x), self._as_geometry(own_projection=False)
         geometry.check_shape(x.shape)
+        if self.constraint is not None:
+            self.constraint.require_nonempty(x)
         return geometry.place(x).x
 
     def squared_dual_norm(self, g: Array) -> Array:
@@ -157,12 +167,18 @@ class Geometry(MirrorMap):
     Attributes:
         domain: The domain in words, for error messages.
         interval: The open interval that each entry lies in.
+        is_cone: Whether the domain is the positive definite matrices.
+        l1: The weights of an L1 term that is added to the objective, or None.
+        keeps_l1: Whether steps keep that term exact. Otherwise a method has to handle it.
         axis_name: The mesh axes over which the leaf is split inside shard_map.
     """
 
     static_fields: ClassVar[tuple[str, ...]] = ("axis_name",)
     domain: ClassVar[str] = "points where h and its gradient are finite"
     interval: ClassVar[tuple[float, float]] = (-jnp.inf, jnp.inf)
+    is_cone: ClassVar[bool] = False
+    keeps_l1: ClassVar[bool] = False
+    l1: Any = None
     axis_name: Any = None
 
     @property
@@ -188,7 +204,8 @@ class Geometry(MirrorMap):
     @property
     def is_free(self) -> bool:
         """Whether a minimiser has a zero gradient: no bound or kink can be active."""
-        return self.constraint is None
+        whole_space = self.interval == Geometry.interval and not self.is_cone
+        return whole_space and self.constraint is None and self.l1 is None
 
     @property
     def moves_straight(self) -> bool:
@@ -202,12 +219,46 @@ class Geometry(MirrorMap):
     def is_valid(self) -> Any:
         """The constructor's checks again, for traced numbers."""
         valid = checks.is_positive(self.scale)
+        valid &= self.l1 is None or checks.is_positive(self.l1, or_zero=True)
         return valid if self.constraint is None else valid & self.constraint.is_valid()
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Raises if the map does not fit a leaf of this shape."""
         if self.constraint is not None:
             self.constraint.check_shape(shape)
+        if self.l1 is not None:
+            checks.require_broadcast("L1 weight", self.l1, shape)
+
+    def bounds(self, x: Array) -> tuple[Array, Array]:
+        """The closed interval that each entry lies in."""
+        lower, upper = like(self.interval[0], x), like(self.interval[1], x)
+        if self.constraint is None or self.is_cone:
+            return lower, upper
+        own_lower, own_upper = self.constraint.bounds(x)
+        lower = clamp(own_lower, lower, upper)
+        return lower, clamp(own_upper, lower, upper)
+
+    def is_bounded(self, x: Array) -> Any:
+        """Whether the feasible set is."""
+        if self.constraint is not None and self.constraint.couples_entries:
+            return True
+        lower, upper = self.bounds(x)
+        return jnp.all(jnp.isfinite(lower) & jnp.isfinite(upper))
+
+    def reach(self, point: Point, g: Array, radius: Array) -> Array:
+        """The largest ``<g, x - y>`` over feasible ``y``, with what ``keeps_l1`` gains.
+
+        Where the set is unbounded, ``y`` stays within ``radius`` of ``x``.
+        """
+        if self.constraint is not None and self.constraint.couples_entries:
+            return self.constraint.reach(point.x, g)
+        return interval_reach(point.x, g, *self._bounds_within(point.x, radius))
+
+    def _bounds_within(self, x: Array, radius: Array) -> tuple[Array, Array]:
+        lower, upper = self.bounds(x)
+        return jnp.where(lower > -jnp.inf, lower, x - radius), jnp.where(
+            upper < jnp.inf, upper, x + radius
+        )
 
     def place(self, x: Array, u: Array | None = None) -> Point:
         """The projection onto the constraint of ``x``, or of its dual coordinates if given."""
@@ -231,13 +282,15 @@ class Geometry(MirrorMap):
     def prox(self, x: Array, stepsize: Array) -> Array:
         """The Euclidean proximal step onto the closed feasible set, with a size for each entry.
 
-        Unless ``is_separable`` and the constraint is a box or a simplex, the sizes must be equal.
+        It counts the L1 term only if ``keeps_l1``. Unless ``is_separable`` and the constraint is a
+        box or a simplex, the sizes must be equal.
         """
         return x if self.constraint is None else self.constraint.nearest(x)
 
     def penalty(self, x: Array) -> Any:
-        """The value of the term that the map keeps exact in the cut."""
-        return 0.0
+        """The value of the L1 term."""
+        # sign(x) * x has derivative 0 at 0, as the optimality conditions expect.
+        return 0.0 if self.l1 is None else jnp.sum(like(self.l1, x) * jnp.sign(x) * x)
 
 
 def cancellation(x: Array, g: Array) -> Array:

@@ -69,7 +69,7 @@ class Burg(SeparableMap):
 
     def _advance(self, point: Point, direction: Array, a: Array) -> Point:
         rate = a * (-direction * point.x)
-        upper = self._closed_bounds(point.x)[1]
+        upper = self.bounds(point.x)[1]
         past_pole = (rate <= -1) & (upper < jnp.inf)
         return self.place(jnp.where(past_pole, upper, point.x * shrink_factor(rate)))
 
@@ -81,7 +81,7 @@ class Burg(SeparableMap):
     def ray(self, point: Point, g: Array) -> Ray:
         simplex, x = self.constraint, point.x
         if not isinstance(simplex, Simplex):
-            unbounded = self._closed_bounds(x)[1] == jnp.inf
+            unbounded = self.bounds(x)[1] == jnp.inf
             fastest = jnp.max(jnp.where(unbounded, -g * x, 0), initial=0)
             return super().ray(point, g)._replace(limit=divide(1, fastest, jnp.inf))
         # With these weights the multiplier of the constraint is of second order in the step.
@@ -113,10 +113,7 @@ def _onto_simplex(simplex: Simplex, inverse: Array) -> tuple[Array, Array]:
 
     def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         t = newton(lax.stop_gradient(offsets), carry[0])
-        rising = jnp.sum((t > carry[0] * (1 + epsilon(t) ** 0.5)).astype(jnp.int32))
-        if simplex.axis_name and not simplex.is_split:
-            rising = lax.psum(rising, simplex.axis_name)
-        return t, rising > 0
+        return t, simplex.anywhere(t > carry[0] * (1 + epsilon(t) ** 0.5))
 
     t, _ = while_loop(lambda c: c[1], improve, (jnp.ones_like(least), jnp.ones((), bool)))
     t = newton(offsets, newton(offsets, t))  # These carry the first and second derivatives.

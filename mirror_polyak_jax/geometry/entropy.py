@@ -9,11 +9,11 @@ from jax.scipy.special import xlogy
 
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.numerics import clamp, like
-from mirror_polyak_jax.core.rounding import epsilon
-from mirror_polyak_jax.geometry.base import Point, Ray
+from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
+from mirror_polyak_jax.geometry.base import Geometry, Point, Ray
 from mirror_polyak_jax.geometry.separable import SeparableMap
 from mirror_polyak_jax.geometry.sets.box import Box
-from mirror_polyak_jax.geometry.sets.simplex import Simplex
+from mirror_polyak_jax.geometry.sets.simplex import Simplex, is_capped
 
 
 def exp_change(x: Array, u: Array, du: Array) -> Array:
@@ -48,6 +48,7 @@ class Entropy(SeparableMap):
     """
 
     _supports = (Box, Simplex)
+    _supports_caps = True
     interval = (0.0, np.inf)
     domain = "x > 0"
 
@@ -85,10 +86,24 @@ class Entropy(SeparableMap):
         if u is None and simplex is None:
             return super().place(x)
         u = self.to_dual(self._inside(x)) if u is None else u
+        if simplex is not None and is_capped(simplex):
+            return self._onto_capped(simplex, u - simplex.max(u))
         if simplex is not None:
             u = u - simplex.max(u)
             u = u - _log_mass(simplex, u)
         return super().place(x, clamp(u, -deepest(u), jnp.inf))
+
+    def _onto_capped(self, simplex: Simplex, u: Array) -> Point:
+        lower, upper = map(self._inside, simplex.finite_bounds(u))
+        least, most = jnp.log(lower), jnp.log(upper)
+
+        def entries(t: Array) -> Array:
+            return clamp(jnp.exp(clamp(u - t, -jnp.inf, most + 1)), lower, upper)
+
+        x, t = simplex.balance(entries, -simplex.max(most - u), simplex.max(u - least))
+        # An entry that has underflowed keeps its logarithm, so that it can come back.
+        underflowed = x <= 2 * smallest_positive(x.dtype)
+        return Point(x, jnp.where(underflowed, clamp(u - t, -deepest(u), least), jnp.log(x)))
 
     def ray(self, point: Point, g: Array) -> Ray:
         simplex, (x, u) = self.constraint, point
@@ -96,6 +111,8 @@ class Entropy(SeparableMap):
             return super().ray(point, g)
         assert u is not None
         centered = simplex.center(g, x)
+        if is_capped(simplex):
+            return Geometry.ray(self, point, centered)._replace(reach=simplex.reach(x, g))
 
         def decrease(a: Array) -> Array:
             # As <centered, x> = 0, normalising only divides the decrease of the free step, whose

@@ -8,11 +8,11 @@ from jax import Array
 
 from mirror_polyak_jax.core.numerics import clamp
 from mirror_polyak_jax.geometry.base import Point, Ray, cancellation
-from mirror_polyak_jax.geometry.separable import SeparableMap, update_within
+from mirror_polyak_jax.geometry.separable import SeparableMap
 from mirror_polyak_jax.geometry.sets.balls import L1Ball, L2Ball
 from mirror_polyak_jax.geometry.sets.base import Constraint
 from mirror_polyak_jax.geometry.sets.box import Box
-from mirror_polyak_jax.geometry.sets.simplex import Simplex
+from mirror_polyak_jax.geometry.sets.simplex import Simplex, is_capped
 
 
 def straight_ray(x: Array, g: Array, ascent: Array) -> Ray:
@@ -36,6 +36,7 @@ class Euclidean(SeparableMap):
     """
 
     _supports: ClassVar[tuple[type[Constraint], ...]] = (Box, Simplex, L1Ball, L2Ball)
+    _supports_caps = True
 
     def h(self, x: Array) -> Array:
         return jnp.sum(x * x) / 2
@@ -76,14 +77,17 @@ class Euclidean(SeparableMap):
         constraint = self.constraint
         if constraint is None:
             return straight_ray(x, g, ascent)
-        if isinstance(constraint, Simplex):
+        if isinstance(constraint, Simplex) and not is_capped(constraint):
             return _simplex_ray(constraint, x, g)
+
+        if isinstance(constraint, Simplex):
+            g = ascent = constraint.center(g, jnp.ones_like(g))
 
         def land(a: Array) -> Point:
             return self.place(x - a * ascent)
 
         if isinstance(constraint, Box):
-            lower, upper = self._closed_bounds(x)
+            lower, upper = self.bounds(x)
             return Ray(
                 lambda a: -jnp.sum(g * clamp(-a * ascent, lower - x, upper - x)),
                 land,
@@ -95,11 +99,6 @@ class Euclidean(SeparableMap):
             reach=constraint.reach(x, g),
             noise=cancellation(x, g),
         )
-
-    def update_to(self, x: Array, target: Array) -> Array:
-        if isinstance(self.constraint, Simplex):
-            return update_within(x, target, jnp.zeros_like(x), jnp.full_like(x, jnp.inf))
-        return super().update_to(x, target)
 
 
 def _simplex_ray(simplex: Simplex, x: Array, g: Array) -> Ray:

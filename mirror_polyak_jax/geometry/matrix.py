@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import xlogy
 
-from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.numerics import clamp, divide, matmul
 from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
 from mirror_polyak_jax.core.spectral import apply_to_spectrum, identity_like, symmetrize, trace
@@ -34,12 +34,18 @@ def _cone_reach(x: Array, g: Array) -> Array:
 
 class _MatrixMap(Geometry):
     domain = "symmetric positive definite matrices"
+    is_cone = True
 
-    @property
-    def is_free(self) -> bool:
-        return False
+    def reach(self, point: Point, g: Array, radius: Array) -> Array:
+        x, g = point.x, symmetrize(g)
+        if self.constraint is None:
+            return jnp.sum(g * x) - radius * jnp.sum(jnp.minimum(jnp.linalg.eigvalsh(g), 0))
+        g = g - trace(matmul(g, x)) / trace(x) * identity_like(g)
+        lowest = jnp.linalg.eigvalsh(lax.stop_gradient(g))[..., :1, None]
+        return jnp.sum(g * x) - jnp.sum(lowest * trace(x))
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
+        checks.require_broadcast("L1 weight", 0 if self.l1 is None else self.l1, shape)
         if len(shape) < 2 or shape[-1] != shape[-2]:
             raise ValueError(f"{type(self).__name__} needs square matrices, got shape {shape}.")
 
@@ -201,8 +207,7 @@ class VonNeumann(_MatrixMap):
             reach = _cone_reach(x, g)
         else:
             g = g - trace(matmul(g, x)) / trace(x) * identity_like(g)
-            lowest = jnp.linalg.eigvalsh(lax.stop_gradient(g))[..., :1, None]
-            reach = jnp.sum(g * x) - jnp.sum(lowest * trace(x))
+            reach = self.reach(point, g, jnp.asarray(jnp.inf))
         return Ray(
             decrease=lambda a: jnp.sum(g * (x - self._primal_on_constraint(u - a * g))),
             land=lambda a: self.place(x, u - a * g),

@@ -9,10 +9,12 @@ from jax.typing import ArrayLike
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.numerics import clamp, like, soft_threshold
 from mirror_polyak_jax.core.pytree import PyTreeNode
+from mirror_polyak_jax.core.spectral import identity_like, symmetrize
 from mirror_polyak_jax.geometry.base import Geometry, Point, Ray
 from mirror_polyak_jax.geometry.euclidean import Euclidean
 from mirror_polyak_jax.geometry.quadratic import Quadratic
 from mirror_polyak_jax.geometry.sets.box import Box
+from mirror_polyak_jax.geometry.sets.simplex import Simplex
 
 
 class L1(PyTreeNode):
@@ -31,39 +33,45 @@ class L1(PyTreeNode):
         self.weight = checks.positive("weight", weight, or_zero=True, scalar=False)
 
 
+def with_l1(base: Geometry, weight: Any) -> Geometry:
+    plain = isinstance(base, Euclidean) and not isinstance(base, Quadratic)
+    if plain and isinstance(base.constraint, Box | None):
+        return EuclideanWithL1(base, weight)
+    return base._replace(l1=weight)
+
+
+def prox_with_l1(geometry: Geometry, x: Array, stepsize: Array) -> Array:
+    """``prox``, counting the L1 term. For matrices it is exact only inside the cone."""
+    if geometry.l1 is None or geometry.keeps_l1:
+        return geometry.prox(x, stepsize)
+    weight, constraint = like(geometry.l1, x), geometry.constraint
+    if geometry.is_separable and isinstance(constraint, Simplex):
+        return constraint.nearest_with_l1(x, stepsize, weight)
+    if geometry.is_cone:  # The diagonal is positive, so its part of the term is linear.
+        diagonal = identity_like(x) > 0
+        threshold = symmetrize(stepsize * weight)
+        x = jnp.where(diagonal, x - threshold, soft_threshold(symmetrize(x), threshold))
+        return geometry.prox(x, stepsize)
+    return geometry.prox(soft_threshold(x, stepsize * weight), stepsize)
+
+
 class EuclideanWithL1(Euclidean):
     """Steps are proximal steps, and their decrease counts the L1 term."""
 
+    keeps_l1 = True
+
     def __init__(self, base: Geometry, weight: Any) -> None:
-        plain = isinstance(base, Euclidean) and not isinstance(base, Quadratic)
-        if not plain or not isinstance(base.constraint, Box | None):
-            raise ValueError(
-                f"penalty: L1 needs a Euclidean map with no constraint or a Box, got {base!r}. "
-                "On a positive domain the term is linear: add it to the objective."
-            )
-        self.scale, self.constraint, self.weight = base.scale, base.constraint, weight
-
-    @property
-    def is_free(self) -> bool:
-        return False
-
-    def penalty(self, x: Array) -> Array:
-        # sign(x) * x has derivative 0 at 0, as the optimality conditions expect.
-        return jnp.sum(like(self.weight, x) * jnp.sign(x) * x)
-
-    def is_valid(self) -> Any:
-        return super().is_valid() & checks.is_positive(self.weight, or_zero=True)
-
-    def check_shape(self, shape: tuple[int, ...]) -> None:
-        super().check_shape(shape)
-        checks.require_broadcast("L1 weight", self.weight, shape)
+        self.scale, self.constraint, self.l1 = base.scale, base.constraint, weight
 
     def prox(self, x: Array, stepsize: Array) -> Array:
-        return super().prox(soft_threshold(x, stepsize * like(self.weight, x)), stepsize)
+        return super().prox(soft_threshold(x, stepsize * like(self.l1, x)), stepsize)
+
+    def reach(self, point: Point, g: Array, radius: Array) -> Array:
+        return self._best_gain(point.x, g, *self._bounds_within(point.x, radius))
 
     def ray(self, point: Point, g: Array) -> Ray:
-        x, weight = point.x, like(self.weight, point.x)
-        lower, upper = self._closed_bounds(x)
+        x, weight = point.x, like(self.l1, point.x)
+        lower, upper = self.bounds(x)
         right_slope, left_slope = g + weight, g - weight
 
         def change(a: Array) -> Array:
@@ -72,13 +80,18 @@ class EuclideanWithL1(Euclidean):
             free = jnp.where(right, -a * right_slope, jnp.where(left, -a * left_slope, -x))
             return clamp(free, lower - x, upper - x)
 
-        def gain(change: Array) -> Array:
-            side = jnp.sign(jnp.where(x + change != 0, x + change, jnp.where(x != 0, x, -g)))
-            return jnp.sum(weight * (jnp.abs(x) - side * x) - (g + side * weight) * change)
-
-        end = jnp.where(right_slope < 0, upper, jnp.where(left_slope > 0, lower, 0))
         return Ray(
-            decrease=lambda a: gain(change(a)),
+            decrease=lambda a: self._gain(x, g, change(a)),
             land=lambda a: Point(clamp(x + change(a), lower, upper), None),
-            reach=gain(clamp(end, lower, upper) - x),
+            reach=self._best_gain(x, g, lower, upper),
         )
+
+    def _gain(self, x: Array, g: Array, change: Array) -> Array:
+        weight = like(self.l1, x)
+        side = jnp.sign(jnp.where(x + change != 0, x + change, jnp.where(x != 0, x, -g)))
+        return jnp.sum(weight * (jnp.abs(x) - side * x) - (g + side * weight) * change)
+
+    def _best_gain(self, x: Array, g: Array, lower: Array, upper: Array) -> Array:
+        weight = like(self.l1, x)
+        end = jnp.where(g + weight < 0, upper, jnp.where(g - weight > 0, lower, 0))
+        return self._gain(x, g, clamp(end, lower, upper) - x)

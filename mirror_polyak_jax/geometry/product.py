@@ -11,7 +11,7 @@ from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.numerics import add_up, all_of, working_dtype
 from mirror_polyak_jax.geometry.base import Geometry, MirrorMap
 from mirror_polyak_jax.geometry.euclidean import Euclidean
-from mirror_polyak_jax.geometry.penalty import L1, EuclideanWithL1
+from mirror_polyak_jax.geometry.penalty import L1, with_l1
 from mirror_polyak_jax.geometry.user_map import as_geometry
 
 
@@ -70,7 +70,7 @@ def maps_for(mirror: Any, params: Any, penalty: Any = None) -> list[Geometry]:
     if penalty is not None:
         terms = _broadcast("penalty", penalty, params, L1, optional=True)
         maps = [
-            mirror_map if term is None else EuclideanWithL1(mirror_map, term.weight)
+            mirror_map if term is None else with_l1(mirror_map, term.weight)
             for mirror_map, term in zip(maps, terms, strict=True)
         ]
     for k, (path, leaf) in enumerate(jax.tree.leaves_with_path(params)):
@@ -92,10 +92,18 @@ def require_in_domain(name: str, maps: Sequence[Geometry], params: Any) -> None:
                 f"{name}{jax.tree_util.keystr(path)} is outside the domain of "
                 f"{mirror_map.label}, which needs {mirror_map.domain}.",
             )
+            if mirror_map.constraint is not None:
+                mirror_map.constraint.require_nonempty(wide)
 
 
 def is_valid_start(maps: Sequence[Geometry], leaves: Sequence[Array]) -> Any:
-    return all_of(m.is_valid() & m.contains(x) for m, x in zip(maps, leaves, strict=True))
+    inside = all_of(m.is_valid() & m.contains(x) for m, x in zip(maps, leaves, strict=True))
+    return inside & are_nonempty(maps, leaves)
+
+
+def are_nonempty(maps: Sequence[Geometry], leaves: Sequence[Array]) -> Any:
+    pairs = zip(maps, leaves, strict=True)
+    return all_of(m.constraint.is_nonempty(x) for m, x in pairs if m.constraint is not None)
 
 
 def divergence(mirror: Any, x: Any, y: Any) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks, rounding
-from mirror_polyak_jax.core.numerics import clamp, like
+from mirror_polyak_jax.core.numerics import clamp
 from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
 from mirror_polyak_jax.geometry.base import Geometry, Point, Ray
 from mirror_polyak_jax.geometry.sets.base import Constraint
@@ -41,7 +41,7 @@ class SeparableMap(Geometry, abc.ABC):
         checks.require(
             self._box_meets_domain(),
             f"constraint: the Box has no point in the domain of {type(self).__name__} "
-            f"({self.domain}).",
+            f"({self.domain}), or the bounds of the Simplex reach beyond it.",
         )
 
     @abc.abstractmethod
@@ -56,17 +56,6 @@ class SeparableMap(Geometry, abc.ABC):
     def is_separable(self) -> bool:
         return True
 
-    @property
-    def is_free(self) -> bool:
-        return self.constraint is None and self.interval == Geometry.interval
-
-    def _closed_bounds(self, x: Array) -> tuple[Array, Array]:
-        lower, upper = like(self.interval[0], x), like(self.interval[1], x)
-        if isinstance(self.constraint, Box):
-            lower = clamp(like(self.constraint.lower, x), lower, upper)
-            upper = clamp(like(self.constraint.upper, x), lower, upper)
-        return lower, upper
-
     def _inner_interval(self, x: Array) -> tuple[float, float]:
         lower, upper = self.interval
         return (smallest_positive(x.dtype) if lower == 0 else lower), upper * (1 - epsilon(x))
@@ -80,13 +69,14 @@ class SeparableMap(Geometry, abc.ABC):
         return xp.all((x > self.interval[0]) & (x < self.interval[1]))
 
     def _box_meets_domain(self) -> Any:
-        if not isinstance(self.constraint, Box):
+        box = getattr(self.constraint, "box", self.constraint)
+        if not isinstance(box, Box):
             return True
-        lower, upper = self.constraint.lower, self.constraint.upper
-        xp = checks.namespace(lower, upper)
-        return xp.all(xp.asarray(lower) < self.interval[1]) & xp.all(
-            xp.asarray(upper) > self.interval[0]
-        )
+        xp = checks.namespace(box.lower, box.upper)
+        lower, upper = xp.asarray(box.lower), xp.asarray(box.upper)
+        meets = xp.all(lower < self.interval[1]) & xp.all(upper > self.interval[0])
+        # A simplex is bounded by its own bounds, so they must not reach beyond the domain.
+        return meets & (box is self.constraint or xp.all(lower >= self.interval[0]))
 
     def is_valid(self) -> Any:
         return super().is_valid() & self._box_meets_domain()
@@ -106,7 +96,7 @@ class SeparableMap(Geometry, abc.ABC):
 
     def ray(self, point: Point, g: Array) -> Ray:
         x, move = point.x, self._mover(point, -g)
-        lower, upper = self._closed_bounds(x)
+        lower, upper = self.bounds(x)
 
         def decrease(a: Array) -> Array:
             change = move(a) if self.constraint is None else clamp(move(a), lower - x, upper - x)
@@ -119,12 +109,12 @@ class SeparableMap(Geometry, abc.ABC):
         )
 
     def update_to(self, x: Array, target: Array) -> Array:
-        lower, upper = self._closed_bounds(x)
+        lower, upper = self.bounds(x)
         return update_within(x, target, self._inside(lower), self._inside(upper))
 
     def prox(self, x: Array, stepsize: Array) -> Array:
         if isinstance(self.constraint, Simplex):
             return self.constraint.nearest(x, stepsize)
         if self.constraint is None or isinstance(self.constraint, Box):
-            return clamp(x, *self._closed_bounds(x))
+            return clamp(x, *self.bounds(x))
         return self.constraint.nearest(x)

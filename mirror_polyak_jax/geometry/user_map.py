@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from mirror_polyak_jax.core.loops import fori_loop
-from mirror_polyak_jax.core.numerics import divide
+from mirror_polyak_jax.core.numerics import clamp, divide, largest_entry
+from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.core.subclasses import overridden
 from mirror_polyak_jax.geometry.base import Geometry, MirrorMap, Point, Ray
 from mirror_polyak_jax.geometry.separable import SeparableMap
@@ -38,14 +37,14 @@ class UserMap(Geometry):
         self.inner, self.projects, self.own_set = inner, projects, own_set
         self.scale, self.constraint = inner.scale, inner.constraint
         separable = isinstance(self.constraint, Box | Simplex) and isinstance(inner, SeparableMap)
-        if not (self.constraint is None or separable or self._has_own_projection):
+        if not (self.constraint is None or separable or self.has_own_projection):
             raise ValueError(
                 f"constraint: {self.label} replaces methods of its parent, so its projection onto "
                 f"{type(self.constraint).__name__} is not known. Define `project` as well."
             )
 
     @property
-    def _has_own_projection(self) -> bool:
+    def has_own_projection(self) -> bool:
         return self.projects or self.own_set
 
     @property
@@ -59,7 +58,7 @@ class UserMap(Geometry):
 
     @property
     def is_free(self) -> bool:
-        return self.constraint is None and not self.projects
+        return self.constraint is None and not self.projects and self.l1 is None
 
     def h(self, x: Array) -> Array:
         return self.inner.h(x)
@@ -87,33 +86,37 @@ class UserMap(Geometry):
     def place(self, x: Array, u: Array | None = None) -> Point:
         x, u = super().place(x, u)
         assert u is not None
-        if isinstance(self.constraint, Simplex) and not self._has_own_projection:
+        constrained = self.constraint is not None or self.projects
+        if isinstance(self.constraint, Simplex) and not self.has_own_projection:
             x = self._onto_simplex(self.constraint, u)
-        elif not self.is_free:
+        elif constrained:
             x = self.prox(x, jnp.ones_like(x))
-        return Point(x, (u if self.is_free else self.to_dual(x)) if self.keeps_dual else None)
+        return Point(x, (self.to_dual(x) if constrained else u) if self.keeps_dual else None)
 
     def ray(self, point: Point, g: Array) -> Ray:
         ray = super().ray(point if self.keeps_dual else Point(point.x, self.to_dual(point.x)), g)
-        if self.constraint is None or self._has_own_projection:
+        if self.constraint is None or self.has_own_projection:
             return ray
         return ray._replace(reach=self.constraint.reach(point.x, g))
 
+    def is_bounded(self, x: Array) -> Any:
+        return not self.has_own_projection and super().is_bounded(x)
+
+    def reach(self, point: Point, g: Array, radius: Array) -> Array:
+        # The edge of the set is not known, so a long mirror step has to find it.
+        by_step = self.ray(point, g).decrease(divide(radius, largest_entry(g)))
+        by_bounds = super().reach(point, g, radius)
+        shorter = ~jnp.asarray(self.is_bounded(point.x)) & (by_step < by_bounds)
+        return jnp.where(shorter, jnp.abs(by_step), by_bounds)
+
     def _onto_simplex(self, simplex: Simplex, u: Array) -> Array:
-        """``max(to_primal(u - t), 0)`` at the ``t`` that gives the total, found by bisection."""
+        lower, upper = simplex.finite_bounds(u)
 
         def entries(t: Array) -> Array:
-            return jnp.maximum(self.to_primal(u - t), 0)
+            free = self.to_primal(u - t)
+            return clamp(jnp.where(jnp.isnan(free), upper, free), lower, upper)
 
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            within = simplex.sum(lax.stop_gradient(entries(middle))) <= total
-            return jnp.where(within, ends[0], middle), jnp.where(within, middle, ends[1])
-
-        # At one end some entry has the whole total, and at the other none has more than its share.
-        total, ones = simplex.totals(u), jnp.ones_like(u)
-        ends = [simplex.max(u - self.to_dual(ones * total / n)) for n in (1, simplex.sum(ones))]
-        t = fori_loop(2 * jnp.finfo(u.dtype).nmant, halve, (ends[0], ends[1]))[1]
-        # A Newton step, which also carries the derivative.
-        x, slopes = jax.jvp(entries, (t,), (-jnp.ones_like(t),))
-        return simplex.normalize(entries(t + divide(simplex.sum(x) - total, simplex.sum(slopes))))
+        # At one end every entry is at its cap, and at the other nearly at its floor.
+        floor = lower + epsilon(u) * (upper - lower)
+        ends = -simplex.max(self.to_dual(upper) - u), simplex.max(u - self.to_dual(floor))
+        return simplex.balance(entries, *ends)[0]

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,11 +36,21 @@ class Method(PyTreeNode, abc.ABC):
     """A rule that proposes points. It never computes a gap, so it cannot make one wrong.
 
     Its state is a pytree of arrays whose shapes and dtypes never change.
+
+    Attributes:
+        leaves_start: Whether its first proposal is a start of its own, so that the objective
+            need not be finite at the user's.
     """
+
+    leaves_start: ClassVar[bool] = False
 
     def supports(self, problem: AbstractProblem) -> bool:
         """Whether it may be chosen as the default for a problem."""
         return True
+
+    def specialized(self, problem: AbstractProblem) -> "Method":
+        """The method that stands for it on this problem."""
+        return self
 
     def check(self, problem: AbstractProblem) -> None:
         """Raises if it cannot handle the problem. It runs before the jitted solve."""

@@ -9,7 +9,6 @@ from jax import Array
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.numerics import add_up, divide
-from mirror_polyak_jax.geometry.penalty import EuclideanWithL1
 from mirror_polyak_jax.methods.base import Method, Proposal, has_moved, unless_stalled
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.status import Status
@@ -37,7 +36,7 @@ class NormPolyak(Method):
         for mirror_map, leaf in zip(
             lifted.maps, jax.tree.leaves(lifted.initial_point), strict=True
         ):
-            if isinstance(mirror_map, EuclideanWithL1):
+            if mirror_map.l1 is not None:
                 raise ValueError(
                     "method: NormPolyak cannot keep an L1 term exact. Use MirrorPolyak."
                 )

@@ -14,7 +14,7 @@ from mirror_polyak_jax.data.matrices import as_matrix, as_payoffs
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.geometry.base import Geometry, MirrorMap
 from mirror_polyak_jax.geometry.euclidean import Euclidean
-from mirror_polyak_jax.geometry.sets.simplex import Simplex
+from mirror_polyak_jax.geometry.sets.simplex import Simplex, is_capped
 from mirror_polyak_jax.geometry.user_map import as_geometry
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Block, Problem
 from mirror_polyak_jax.problems.objective import Objective
@@ -84,6 +84,7 @@ def matrix_game(A: Any, *, mirror: MirrorMap | None = None) -> Problem:
     mirror = Euclidean(constraint=Simplex()) if mirror is None else mirror
     if not isinstance(mirror, MirrorMap) or not isinstance(mirror.constraint, Simplex):
         raise ValueError(f"mirror must be a map with constraint=mp.Simplex(), got {mirror!r}.")
+    checks.require(not is_capped(mirror.constraint), "mirror: a game's Simplex takes no bounds.")
     total = mirror.constraint.total
     checks.require(checks.namespace(total).all(total == 1), "mirror: strategies must sum to 1.")
     A = as_matrix(A)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.function import TracedFunction
 from mirror_polyak_jax.core.numerics import add_up
 from mirror_polyak_jax.geometry.base import Geometry, Point
@@ -37,6 +38,7 @@ class Objective(AbstractProblem):
 
     Attributes:
         f_min: What the user says is its optimal value, if anything.
+        modulus: What the user says is its modulus of strong convexity, if anything.
         has_aux: Whether ``function`` returns ``(value, aux)``.
         splits_intercept: Whether ``x0`` is the pair ``(x, intercept)``.
     """
@@ -50,10 +52,12 @@ class Objective(AbstractProblem):
         maps: list[Geometry],
         f_min: Any = None,
         *,
+        modulus: Any = None,
         has_aux: bool = False,
         splits_intercept: bool = False,
     ) -> None:
         self.function, self.x0, self.maps, self.f_min = function, x0, maps, f_min
+        self.modulus = modulus
         self.has_aux, self.splits_intercept = has_aux, splits_intercept
 
     @property
@@ -61,7 +65,8 @@ class Objective(AbstractProblem):
         return self.x0
 
     def is_valid(self) -> Any:
-        return super().is_valid() & (self.f_min is None or jnp.isfinite(self.f_min))
+        valid = super().is_valid() & (self.f_min is None or jnp.isfinite(self.f_min))
+        return valid & (self.modulus is None or checks.is_positive(self.modulus, or_zero=True))
 
     def smooth_value(self, x: Any) -> Array:
         """The objective without its penalties."""
@@ -80,8 +85,8 @@ class Objective(AbstractProblem):
     def lifted(self) -> AbstractProblem:
         if self.f_min is None:
             raise TypeError(
-                "minimize needs f_min, the optimal value of fun. If it is unknown, lift the "
-                "problem (mp.lift, mp.fenchel) or pass method=mp.Level(delta, radius)."
+                "method: this method needs f_min, the optimal value of fun. If that is unknown, "
+                "leave out method."
             )
         return self
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mirror_polyak_jax.methods.barrier.game import GameBarrier
+from mirror_polyak_jax.methods.barrier_then_bundle import BarrierThenBundle
 from mirror_polyak_jax.methods.base import Method
 from mirror_polyak_jax.methods.exact_cuts.method import ExactCuts
 from mirror_polyak_jax.methods.lookahead_cuts import LookaheadCuts
@@ -9,7 +11,13 @@ from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
 from mirror_polyak_jax.problems.base import AbstractProblem
 
 # The first that supports a problem is the fastest for it.
-_METHODS: tuple[Method, ...] = (ExactCuts(), LookaheadCuts(), MirrorPolyak())
+_METHODS: tuple[Method, ...] = (
+    ExactCuts(),
+    GameBarrier(),
+    LookaheadCuts(),
+    BarrierThenBundle(),
+    MirrorPolyak(),
+)
 
 
 def method_for(problem: Any, method: Any) -> Method:
@@ -23,4 +31,4 @@ def method_for(problem: Any, method: Any) -> Method:
     elif not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as mp.MirrorPolyak(), got {method!r}.")
     method.check(problem)
-    return method
+    return method.specialized(problem)

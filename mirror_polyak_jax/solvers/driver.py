@@ -76,7 +76,7 @@ class Driver:
         valid = self.original.is_valid() & self.method.is_valid()
         if self.certificate.nan_means_bad_data:
             valid &= ~jnp.isnan(first.best.score.value + first.best.score.gap)
-        ending = self.ending(first, current.score, jnp.asarray(RUNNING), 0)
+        ending = self.ending(first, current.score, jnp.asarray(RUNNING), None)
         ending = jnp.where(valid, ending, Status.INVALID_INPUT).astype(jnp.int32)
         steps, x = jnp.zeros((), jnp.int32), self.problem.answer(current.points).x
         settling = self._rule(first).start(current, records, steps)
@@ -96,11 +96,17 @@ class Driver:
             loop, stepsize = self._step(rule, old, running)
             if history is not None:
                 index = jnp.where(loop.steps > old.steps, loop.steps - before, -1)
-                history = _write_history(history, index, loop.current.score, stepsize)
-            self.report(run, loop.steps, loop.records.score.gap, self._tolerance(rule, loop), False)
+                history = _write_history(history, index, self._shown(loop.current.score), stepsize)
+            self.report(
+                run,
+                loop.steps,
+                self._shown(loop.records.score).gap,
+                self._tolerance(rule, loop),
+                False,
+            )
             return is_running(loop), loop, history
 
-        history = _first_history(run.loop.current.score, self.options.history_size)
+        history = _first_history(self._shown(run.loop.current.score), self.options.history_size)
         start = is_running(run.loop), run.loop, history
         _, loop, history = packed_while_loop(lambda carry: carry[0], step, start)
         return Run(run.first, loop), history and _pad_history(history, loop.steps - before)
@@ -123,14 +129,17 @@ class Driver:
         tolerance = rule.tolerance(
             loop.records.score._replace(value=score.value), settling, loop.steps, ending
         )
-        success = (gap <= tolerance) & jnp.isfinite(gap)
+        small = (gap <= tolerance) & jnp.isfinite(gap)
+        success = small & self.certificate.proves
         failure = jnp.where(met & (ending == RUNNING), Status.PRECISION_LIMIT, ending)
+        failure = jnp.where(small & (ending == RUNNING), Status.STATIONARY, failure)
+        failure = jnp.where(score.is_finite | _is_void(ending), failure, Status.NON_FINITE)
         # Only a start that was not finite leaves anything to clean, and the status says so.
         answer, last, average, tolerance = finite_part((answer, loop.last, loop.average, tolerance))
         solution = Solution(
             **answer._asdict(),
             value=jnp.where(jnp.isnan(score.value), jnp.inf, score.value),
-            gap=gap,
+            gap=jnp.where(self.certificate.proves, gap, jnp.inf),
             tolerance=tolerance,
             success=success,
             status=jnp.where(success, Status.SUCCESS, failure).astype(jnp.int32),
@@ -159,22 +168,33 @@ class Driver:
             lambda mean, x: jnp.where(counted, mean + share * (x - mean), mean), loop.average, last
         )
         settling = rule.update(loop.settling, current, records, steps, improved)
-        ending = self.ending(rule.first, current.score, status, loop.settling.scale)
+        spread = settling.highest - records.score.value
+        verdict = self.certificate.verdict(old, current, loop.records.bound.score, spread)
+        status = jnp.where(verdict == Status.SUCCESS, status, verdict)
+        # Settling without a small gap is all that can be asked for only where there is no bound.
+        spent = (status == Status.STATIONARY) & self.certificate.proves
+        status = jnp.where(spent, Status.PRECISION_LIMIT, status)
+        ending = self.ending(rule.first, current.score, status, loop.settling)
         return Loop(steps, ending, current, state, records, settling, last, average), stepsize
 
-    def ending(self, first: Records, score: Score, status: Array, scale: Any) -> Array:
+    def ending(
+        self, first: Records, score: Score, status: Array, settling: Settling | None
+    ) -> Array:
         """The status after a step that gave ``status``, and a point with this score."""
-        ending = jnp.where(score.is_finite, RUNNING, Status.NON_FINITE)
+        ending = jnp.where(score.is_finite | self.method.leaves_start, RUNNING, Status.NON_FINITE)
         ending = jnp.where((status == Status.SUCCESS) | (status == RUNNING), ending, status)
         # Only a clear contradiction is blamed on the optimal value, however tight the tolerance.
         rule = self._rule(first)
-        allowed = rule.relative(score, rounding.reproducibility(score.value), scale)
+        allowed = rule.relative(score, rounding.reproducibility(score.value), settling)
         allowed = jnp.maximum(allowed, rule.nominal(score))
         allowed += rounding.SUM * score.excess_noise + score.noise + score.resolution
         blamed = (status == Status.F_MIN_UNREACHABLE) | (status == Status.ZERO_GRADIENT)
         ending = jnp.where(blamed & (score.excess <= allowed), Status.PRECISION_LIMIT, ending)
         refuted = score.is_finite & (-score.excess > allowed)
         return jnp.where(refuted, Status.F_MIN_TOO_HIGH, ending).astype(jnp.int32)
+
+    def _shown(self, score: Score) -> Score:
+        return score._replace(gap=jnp.where(self.certificate.proves, score.gap, jnp.inf))
 
     def _rule(self, first: Records) -> StoppingRule:
         return StoppingRule(self.certificate, self.options, first)
@@ -195,7 +215,8 @@ def finite_part(tree: Any) -> Any:
 
 
 def _is_void(ending: Array) -> Array:
-    return (ending == Status.INVALID_INPUT) | (ending == Status.F_MIN_TOO_HIGH)
+    refuted = (ending == Status.F_MIN_TOO_HIGH) | (ending == Status.NOT_CONVEX)
+    return refuted | (ending == Status.INVALID_INPUT)
 
 
 def _first_history(score: Score, size: int | None) -> History | None:

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.compilation import jit
 from mirror_polyak_jax.core.varying import vary, varying_axes
 from mirror_polyak_jax.derivatives.implicit import aux_of
 from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
@@ -31,6 +31,7 @@ def minimize(
     args: tuple[Any, ...] = (),
     *,
     f_min: ArrayLike | None = None,
+    strong_convexity: ArrayLike | None = None,
     mirror: Any = None,
     penalty: Any = None,
     has_aux: bool = False,
@@ -42,34 +43,44 @@ def minimize(
     progress: bool | Callable[[Progress], None] = False,
     resume: Any = None,
 ) -> Solution:
-    """Minimises a convex function whose optimal value is known.
+    """Minimises a convex function, smooth or not, with nothing to tune.
+
+    The answer is certified on a bounded set, given ``strong_convexity``, or given ``f_min``.
+    Otherwise no bound exists, and the solve ends with ``Status.STATIONARY`` once ``x`` has settled.
 
     Args:
         fun: ``fun(x, *args)``, a JAX function that returns a scalar.
         x0: The start, any pytree, strictly inside the mirror map's domain. It is projected onto
             the constraint. The solve runs in its dtype, and in at least float32.
         args: Data for ``fun``. Numbers and arrays are traced, so new values do not recompile.
-        f_min: The optimal value, including ``penalty``. It is required, except that for ``Level``
-            and ``TwinPolyak`` it is an optional lower bound.
+        f_min: The optimal value, including ``penalty``, if you know it. For ``Level`` and
+            ``TwinPolyak`` it may be any lower bound.
+        strong_convexity: A ``mu`` for which ``fun(x) - mu |x|^2 / 2`` is convex.
         mirror: A map, or a pytree prefix of ``x0`` whose leaves are maps. Euclidean by default.
         penalty: An ``L1`` term added to ``fun``, or a pytree prefix of them and None.
         has_aux: Whether ``fun`` returns ``(value, aux)``.
-        method: ``MirrorPolyak()`` by default.
+        method: By default ``MirrorPolyak()`` given ``f_min``. Otherwise ``Barrier()``, which hands
+            over to ``Bundle()`` if it meets a kink.
         rtol: As in ``solve``, and so are the remaining arguments.
 
-    >>> fun = lambda x, b: jnp.sum(x * jnp.log(x / b) - x + b)
-    >>> b = jnp.array([1.0, 3.0])
-    >>> print(mp.minimize(fun, jnp.ones(2), (b,), mirror=mp.Entropy(), f_min=0.0).x.round(1))
-    [1. 3.]
+    >>> fun = lambda w, returns: -jnp.mean(jnp.log(returns @ w))
+    >>> returns = jnp.array([[2.0, 1.0], [0.5, 1.0]])
+    >>> simplex = mp.Entropy(constraint=mp.Simplex())
+    >>> solution = mp.minimize(fun, jnp.array([0.9, 0.1]), (returns,), mirror=simplex)
+    >>> print(solution.x.round(2), solution.success)
+    [0.5 0.5] True
     """
     f_min = None if f_min is None else checks.finite_scalar("f_min", f_min)
+    modulus = strong_convexity
+    if modulus is not None:
+        modulus = checks.positive("strong_convexity", modulus, or_zero=True)
     x0 = as_start("x0", x0)
     maps = maps_for(mirror, x0, penalty)
     require_in_domain("x0", maps, x0)
     stored = None if resume is None else checkpoint.as_stored(resume)
-    x0 = vary(x0, varying_axes((x0, maps, f_min, method, rtol, atol, max_steps, stored)))
+    x0 = vary(x0, varying_axes((x0, maps, f_min, modulus, method, rtol, atol, max_steps, stored)))
     function = trace_objective("fun", fun, x0, args, has_aux=has_aux)
-    problem = Objective(function, x0, maps, f_min, has_aux=bool(has_aux))
+    problem = Objective(function, x0, maps, f_min, modulus=modulus, has_aux=bool(has_aux))
     options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
     return warn_on_failure(_minimize(problem, method_for(problem, method), options, stored))
 
@@ -95,7 +106,7 @@ def solve(
     Args:
         problem: From ``ridge``, ``logistic``, ``fenchel``, ``lift`` and the like.
         method: By default the fastest that applies: ``ExactCuts()`` for a smooth loss with an L2
-            penalty, cuts that look ahead for a matrix game, and otherwise ``MirrorPolyak()``.
+            penalty, ``Barrier()`` for a dense matrix game, and otherwise ``MirrorPolyak()``.
         warm_start: A ``Solution`` of a similar problem, or a primal point.
         rtol: By default 1e-8 in float64 and 1e-5 in float32.
         atol: By default 0, except where the optimal value may be 0. There it is in proportion to
@@ -121,12 +132,12 @@ def solve(
     return warn_on_failure(_solve(problem, method, options, stored))
 
 
-@jax.jit
+@jit
 def _solve(problem: AbstractProblem, method: Method, options: Options, stored: Any) -> Solution:
     return with_automatic_sharding(run, problem, method, options, stored)
 
 
-@jax.jit
+@jit
 def _minimize(problem: Objective, method: Method, options: Options, stored: Any) -> Solution:
     solution = run(problem, method, options, stored)
     if not problem.has_aux:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.compilation import jit
 from mirror_polyak_jax.core.numerics import divide
 from mirror_polyak_jax.core.varying import vary
 from mirror_polyak_jax.data.arrays import as_array
@@ -58,7 +59,7 @@ def solve_path(
     return warn_on_failure(_solve_path(problem, lams.astype(problem.dtype), method, options))
 
 
-@jax.jit
+@jit
 def _solve_path(problem: LinearModel, lams: Array, method: Method, options: Options) -> Solution:
     return with_automatic_sharding(_run_path, problem, lams, method, options, row_axis=1)
 

@@ -5,9 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.certificates.base import Certificate, Iterate, Record, Score
+from mirror_polyak_jax.certificates.base import (
+    Certificate,
+    Iterate,
+    Record,
+    Score,
+    are_tied,
+    gap_between,
+)
 from mirror_polyak_jax.core.numerics import select
-from mirror_polyak_jax.core.rounding import reproducibility
 
 
 class Records(NamedTuple):
@@ -19,7 +25,7 @@ class Records(NamedTuple):
     @property
     def score(self) -> Score:
         """That of the best point, with the gap that the best bound gives it."""
-        return self.best.score._replace(gap=_gap_from(self.bound.score, self.best.score))
+        return self.best.score._replace(gap=gap_between(self.bound.score, self.best.score))
 
 
 def first_records(certificate: Certificate, iterate: Iterate) -> Records:
@@ -30,23 +36,10 @@ def update_records(records: Records, seen: Records) -> tuple[Records, Array]:
     """Also says whether the best point has changed."""
     new, old = seen.best.score, records.best.score
     # Near the optimum values differ by rounding only, and the gap tells the points apart.
-    by_gap = _are_tied(new, old) & (new.gap != old.gap)
-    improved = new.is_finite & jnp.where(by_gap, new.gap < old.gap, new.value < old.value)
+    by_gap = are_tied(new, old) & (new.gap != old.gap)
+    better = jnp.where(by_gap, new.gap < old.gap, new.value < old.value)
+    improved = new.is_finite & (better | ~old.is_finite)
     best = select(improved, seen.best, records.best)
-    gaps = [_gap_from(bound.score, best.score) for bound in (seen.bound, records.bound)]
+    gaps = [gap_between(bound.score, best.score) for bound in (seen.bound, records.bound)]
     tighter = new.is_finite & ((gaps[0] < gaps[1]) | (improved & ~(gaps[0] > gaps[1])))
     return Records(best, select(tighter, seen.bound, records.bound)), improved
-
-
-def _are_tied(score: Score, best: Score) -> Array:
-    rise = score.value - best.value
-    # A value below the other's bound shows that the function rounds more than its size suggests.
-    impossible = (rise > score.gap) & (rise <= reproducibility(rise) * jnp.abs(best.value))
-    return (jnp.abs(rise) <= score.noise + best.noise) | impossible
-
-
-def _gap_from(bound: Score, best: Score) -> Array:
-    """The gap of ``best`` by the witness that ``bound`` was scored with."""
-    noise = bound.noise + best.noise
-    moved = jnp.abs(bound.gap + (best.value - bound.value)) + 2 * noise
-    return jnp.where(_are_tied(bound, best), bound.gap, moved)

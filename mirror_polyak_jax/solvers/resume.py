@@ -1,5 +1,7 @@
 """Going on from a stored state, whose values, gaps and feasibility are all derived again."""
 
+import functools
+import zlib
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +10,9 @@ from jax import Array, lax
 
 from mirror_polyak_jax.certificates.base import Record
 from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.loops import Packing
 from mirror_polyak_jax.core.numerics import largest_entry, select
+from mirror_polyak_jax.core.pytree import leaf_names
 from mirror_polyak_jax.core.varying import vary
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.solution import Solution
@@ -27,31 +31,39 @@ class _Cache(NamedTuple):
     gap: Array
 
 
+def _pack(driver: Driver, cache: _Cache) -> dict[str, Any]:
+    scalars, arrays = Packing(cache).pack(cache)
+    # Names tell apart two layouts whose arrays happen to have the same shapes.
+    layout = zlib.crc32(" ".join(leaf_names(cache)).encode())
+    packed = {"scalars": scalars, "arrays": arrays}
+    return {f"{layout:08x}": {**packed, "seal": driver.certificate.seal(packed)}}
+
+
 def store(driver: Driver, run: Run, solution: Solution) -> dict[str, Any]:
     best = Answer(solution.x, solution.dual, solution.intercept)
     last = finite_part(driver.problem.answer(run.loop.current.points))._replace(x=solution.x_last)
     best, last = map(driver.original.to_user, (best, last))
     stable = checkpoint.Stable(best, last, solution.x_average, solution.steps)
-    return checkpoint.flatten(stable, _Cache(run, solution.value, solution.gap))
+    return checkpoint.flatten(stable, _pack(driver, _Cache(run, solution.value, solution.gap)))
 
 
 def restore(driver: Driver, stored: dict[str, Any]) -> Run:
     start = driver.problem.start()
-    answer, shapes = driver.problem.answer(start), jax.eval_shape(_empty_cache(driver), start)
-    steps = jnp.zeros((), jnp.int32)
+    answer, steps = driver.problem.answer(start), jnp.zeros((), jnp.int32)
     stable = checkpoint.read_stable(checkpoint.Stable(answer, answer, answer.x, steps), stored)
-    cache = checkpoint.read_cache(shapes, stored)
-    if cache is None:
-        return _rebuilt(driver, vary(stable, driver.axes))
-    return _checked(driver, vary(cache, driver.axes))
 
-
-def _empty_cache(driver: Driver) -> Any:
-    def make(start: Any) -> _Cache:
+    def fresh_cache() -> _Cache:
         run = driver.begin(driver.assess(start))
         return _Cache(run, *run.first.score[:2])
 
-    return make
+    shapes = jax.eval_shape(fresh_cache)
+    found = checkpoint.read_cache(jax.eval_shape(functools.partial(_pack, driver), shapes), stored)
+    if found is None:
+        return _rebuilt(driver, vary(stable, driver.axes))
+    (packed,) = vary(found, driver.axes).values()
+    seal = packed.pop("seal")
+    intact = None if seal is None else jnp.all(seal == driver.certificate.seal(packed))
+    return _checked(driver, Packing(shapes).unpack((packed["scalars"], packed["arrays"])), intact)
 
 
 def _rebuilt(driver: Driver, stable: checkpoint.Stable) -> Run:
@@ -68,7 +80,7 @@ def _rebuilt(driver: Driver, stable: checkpoint.Stable) -> Run:
     return Run(first, loop._replace(records=records, settling=settling, **kept))
 
 
-def _checked(driver: Driver, cache: _Cache) -> Run:
+def _checked(driver: Driver, cache: _Cache, intact: Array | None) -> Run:
     certificate, (first, loop) = driver.certificate, cache.run
     pair = loop.records.best.variables, loop.records.bound.variables
     others = certificate.split(loop.current.points), tuple(r.variables for r in first)
@@ -79,19 +91,29 @@ def _checked(driver: Driver, cache: _Cache) -> Run:
     # Projecting a feasible point could change its last bit, and with it the steps to come.
     pair = select(feasible, pair, placed[0])
 
-    fresh = certificate.certify(*pair)[1]
+    answer, fresh = certificate.certify(*pair)
     noise = reproducible * jnp.abs(fresh.value) + fresh.resolution + fresh.noise
     noise += rounding.SIGNIFICANT * rounding.epsilon(noise) * jnp.abs(first.best.score.value)
     # A gap at its rounding floor repeats only in its order of magnitude.
     growth = jnp.where(loop.ending == Status.PRECISION_LIMIT, rounding.SIGNIFICANT**2, 2)
     changed = jnp.abs(fresh.value - cache.value) > noise
-    changed |= (fresh.gap > growth.astype(noise.dtype) * cache.gap + noise) | ~fresh.is_finite
+    if intact is None:
+        changed |= fresh.gap > growth.astype(noise.dtype) * cache.gap + noise
+    changed |= ~fresh.is_finite
     valid = driver.original.is_valid() & driver.method.is_valid()
     foreign = ~valid | ~feasible | (changed & jnp.isfinite(cache.value))
 
+    if intact is not None:
+        # A bound that cannot be proved again serves only the very problem that it was found for.
+        anew = driver.begin(driver.assess(driver.problem.points(answer)), first)
+        anew_loop = anew.loop._replace(steps=loop.steps, last=loop.last, average=loop.average)
+        loop = select(intact, loop, anew_loop)
+        return Run(
+            first, loop._replace(ending=jnp.where(foreign, Status.INVALID_INPUT, loop.ending))
+        )
     best = certificate.rescored(Record(pair[0], loop.records.best.score), fresh)
     bound = Record(pair[1], select(foreign, best.score, loop.records.bound.score))
     ending = jnp.where(
-        foreign, Status.INVALID_INPUT, driver.ending(first, fresh, loop.ending, loop.settling.scale)
+        foreign, Status.INVALID_INPUT, driver.ending(first, fresh, loop.ending, loop.settling)
     )
     return Run(first, loop._replace(records=Records(best, bound), ending=ending.astype(jnp.int32)))

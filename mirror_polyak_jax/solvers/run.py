@@ -48,7 +48,8 @@ def run(problem: AbstractProblem, method: Method, options: Options, stored: Any)
 
     answer = Answer(solution.x, solution.dual, solution.intercept)
     result = Result(answer, solution.value, (solution.x_last, solution.x_average))
-    result = differentiable(method.formulate(problem), result, solution.success, nominal)
+    settled = solution.success | (solution.status == Status.STATIONARY)
+    result = differentiable(method.formulate(problem), result, settled, nominal)
     return dataclasses.replace(
         solution,
         **problem.to_user(result.answer)._asdict(),
@@ -63,7 +64,8 @@ def warn_on_failure(solution: Solution) -> Solution:
     if checks.is_traced(solution.status):
         return solution
     status = np.asarray(solution.status)
-    if status.any():
-        advice = " ".join(Status[name].message for name in count_statuses(status[status != 0]))
+    failures = status[(status != Status.SUCCESS) & (status != Status.STATIONARY)]
+    if failures.size:
+        advice = " ".join(Status[name].message for name in count_statuses(failures))
         warnings.warn(f"{solution!r}: {advice}", ConvergenceWarning, stacklevel=3)
     return solution

@@ -39,6 +39,7 @@ class Settling(NamedTuple):
     Attributes:
         fine: The gap at which ``x`` is accurate to ``sqrt(rtol)``.
         scale: The change in the objective when ``x`` changes by its own size.
+        highest: The highest value seen.
         at_zero: Whether ``x`` is as good as 0, and goes on only in case it is merely small.
         halved_gap: The gap when it last halved.
         halved_at: The step at which it did.
@@ -47,6 +48,7 @@ class Settling(NamedTuple):
 
     fine: Array
     scale: Array
+    highest: Array
     at_zero: Array
     halved_gap: Array
     halved_at: Array
@@ -64,7 +66,7 @@ class StoppingRule:
         gap, scale = records.score.gap, self.certificate.scale(iterate)
         anchors = (_anchor(self.first), _anchor(self.first)) if scale is None else None
         zero = jnp.zeros_like(gap)
-        settling = Settling(zero, zero, zero > 0, gap, steps, anchors)
+        settling = Settling(zero, zero, zero - jnp.inf, zero > 0, gap, steps, anchors)
         settling = self.update(settling, iterate, records, steps, jnp.ones((), bool))
         if anchors is None:
             return settling
@@ -88,9 +90,11 @@ class StoppingRule:
             fine, scale = (
                 _by_secant(anchors[0], _anchor(records), d) for d in (accuracy / _SAFETY, size)
             )
+        value = iterate.score.value
+        highest = jnp.where(jnp.isfinite(value), jnp.maximum(old.highest, value), old.highest)
         halved = gap <= old.halved_gap / 2
         halving = select(halved, (gap, steps), (old.halved_gap, old.halved_at))
-        return Settling(fine, scale, at_zero, *halving, anchors)
+        return Settling(fine, scale, highest, at_zero, *halving, anchors)
 
     def nominal(self, score: Score) -> Array:
         """``atol + rtol * |value|``."""
@@ -98,11 +102,15 @@ class StoppingRule:
             return self.relative(score, self.rtol)
         return jnp.asarray(self.options.atol, self.rtol.dtype) + self.rtol * jnp.abs(score.value)
 
-    def relative(self, score: Score, rtol: Any, scale: Any = 0) -> Array:
-        """``rtol * |value|`` and the default ``atol``. A start closer than ``scale`` is ignored."""
+    def relative(self, score: Score, rtol: Any, settling: Settling | None = None) -> Array:
+        """``rtol * |value|`` and the default ``atol``, or given ``settling``, the final one."""
         first, rtol = self.first.best.score, jnp.asarray(rtol, self.rtol.dtype)
-        first = first._replace(gap=jnp.maximum(first.gap, jnp.where(scale < jnp.inf, scale, 0)))
-        return self.certificate.default_atol(score, first, rtol) + rtol * jnp.abs(score.value)
+        if settling is None:
+            atol = self.certificate.default_atol(score, first, rtol)
+        else:
+            spread = jnp.maximum(settling.highest - score.value, 0)
+            atol = self.certificate.final_atol(score, first, rtol, settling.scale, spread)
+        return atol + rtol * jnp.abs(score.value)
 
     def tolerance(self, score: Score, settling: Settling, steps: Array, status: Array) -> Array:
         """``status`` is how the solve ends if the gap is too large."""
@@ -116,9 +124,13 @@ class StoppingRule:
         # If rounding ended it, x is as good as it can be. A far start still has no say.
         rounded = (status == Status.PRECISION_LIMIT) | (status == Status.ZERO_GRADIENT)
         rough += jnp.where(rounded, self.relative(score, 0) + self.rtol * jnp.abs(score.value), 0)
-        rough = jnp.minimum(self.relative(score, self.rtol, settling.scale), rough)
+        rough = jnp.minimum(self.relative(score, self.rtol, settling), rough)
         default = jnp.where(slow, jnp.maximum(usual, rough), usual)
-        return jnp.where(self.options.is_default, default, self.nominal(score))
+        proved = jnp.where(self.options.is_default, default, self.nominal(score))
+        # A gap that is only local must be far smaller, or a gentle slope would pass for none.
+        local = jnp.minimum(self.nominal(score), settling.fine)
+        local *= jnp.where(self.options.is_default, jnp.sqrt(self.rtol), 1)
+        return jnp.where(self.certificate.proves, proved, local)
 
     def _accuracy(self, records: Records) -> tuple[Array, Array, Array]:
         """The distance that counts as settled, the size of ``x``, and ``at_zero``."""
@@ -136,4 +148,5 @@ def _by_secant(far: _Anchor, here: _Anchor, accuracy: Array) -> Array:
 
 
 def _anchor(records: Records) -> _Anchor:
-    return _Anchor((records.best.variables, records.bound.variables), records.score.gap)
+    gap = jnp.where(records.score.is_finite, records.score.gap, jnp.inf)
+    return _Anchor((records.best.variables, records.bound.variables), gap)

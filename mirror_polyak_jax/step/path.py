@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import chex
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,6 +27,12 @@ class MirrorPath:
         sequential: bool = False,
     ) -> None:
         chex.assert_trees_all_equal_shapes([point.x for point in points], list(grads))
+        for m in maps:
+            if m.l1 is not None and not m.keeps_l1:
+                raise ValueError(
+                    "penalty: for this method, L1 needs a Euclidean map with no constraint or a "
+                    f"Box, got {m!r}. Leave out f_min and method, or use Bundle or Barrier."
+                )
         self.maps, self.points, self.grads = maps, points, grads
         self.dtype, self.sequential = dtype, sequential
         free = [m._replace(constraint=None) for m in maps] if sequential else maps
@@ -40,6 +47,14 @@ class MirrorPath:
                 for m, p, ray in zip(self.maps, self.points, self.rays, strict=True)
             ]
         )
+
+    def initial_slope(self, probe: Array) -> Array:
+        """``probe`` times the slope of the decrease at 0."""
+
+        def decrease(a: Array) -> Array:
+            return self.decrease(a, linear=True) + self.decrease(a, linear=False)
+
+        return jax.jvp(decrease, (jnp.zeros_like(probe),), (probe,))[1]
 
     @functools.cached_property
     def _sizes(self) -> list[Array]:

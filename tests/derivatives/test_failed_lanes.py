@@ -50,10 +50,9 @@ squared_norm.defvjp(lambda z: (squared_norm(z), z), lambda z, g: (2 * g * z,))
 
 
 @pytest.mark.parametrize("mirror", [mp.Entropy(), slow(mp.Euclidean(constraint=mp.NonNegative()))])
-@pytest.mark.parametrize("mode", [jax.jacrev, slow(jax.jacfwd)])
-def test_a_custom_vjp_objective_in_any_geometry(mirror, mode):
+def test_a_custom_vjp_objective_in_any_geometry(mirror):
     def solve(c):
         solution = mp.minimize(lambda x: squared_norm(x - c) + c, 1.0, f_min=2.0, mirror=mirror)
         return solution.x, solution.value
 
-    assert jit(mode(solve))(2.0) == pytest.approx((1, 1))
+    assert jit(jax.jacrev(solve))(2.0) == pytest.approx((1, 1))

@@ -19,7 +19,7 @@ def test_elastic_net_matches_scikit_learn_with_exact_zeros(dtype):
     settings = {"alpha": (l1 + l2) / len(b), "l1_ratio": l1 / (l1 + l2), "fit_intercept": False}
     x = linear_model.ElasticNet(**settings, tol=1e-14, max_iter=10**5).fit(A, b).coef_
     best = np.sum((A @ x - b) ** 2) / 2 + l1 * np.abs(x).sum() + l2 * x @ x / 2
-    solution = mp.solve(mp.elastic_net(A, b, l1, l2), max_steps=500)
+    solution = mp.solve(mp.elastic_net(A, b, l1, l2), rtol=1e-8 if dtype == "float64" else 1e-6)
     np.testing.assert_array_equal(solution.x != 0, x != 0)
     assert abs(solution.value - best) <= solution.gap + 8 * np.finfo(dtype).eps * best
 
@@ -100,6 +100,21 @@ def test_matrix_games_match_linear_programming(dtype):
         assert min(x.min(), y.min()) >= 0
         assert (x @ A).max() - (A @ y).min() <= solution.gap + rounding
         assert abs(solution.value - size * game_value(A / size)) <= solution.gap + rounding
+
+
+@pytest.mark.parametrize("shape", [(12, 12), pytest.param((200, 300), marks=pytest.mark.slow)])
+def test_one_large_payoff_does_not_stall_a_game(shape):
+    A = np.random.default_rng(3).standard_normal(shape)
+    for large in (1.0, 1e2, 1e6):
+        A[0, 3] = large
+        solution = mp.solve(mp.matrix_game(A))
+        assert solution.success and abs(solution.value - game_value(A)) <= solution.gap + 1e-9
+
+
+def test_a_game_known_only_by_its_products():
+    A = np.random.default_rng(0).standard_normal((6, 9))
+    solution = mp.solve(mp.matrix_game(mp.LinearOperator(lambda y: A @ y, A.shape)))
+    assert solution.success and abs(solution.value - game_value(A)) <= solution.gap + 1e-9
 
 
 def test_the_papers_method_on_a_game_in_the_entropy_geometry():

@@ -124,7 +124,7 @@ def test_aux_pytrees_lists_and_integers():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"f_min": None}, TypeError, "needs f_min"),
+        ({"f_min": None, "method": mp.MirrorPolyak()}, TypeError, "needs f_min"),
         ({"f_min": np.nan}, ValueError, "f_min must be finite"),
         ({"x0": -ONES, "mirror": mp.Entropy()}, ValueError, "x0 is outside the domain of Entropy"),
         ({"x0": np.nan * ONES}, ValueError, "x0 is outside the domain"),

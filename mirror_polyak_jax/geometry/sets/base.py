@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.loops import while_loop
-from mirror_polyak_jax.core.numerics import as_float, divide
+from mirror_polyak_jax.core.numerics import as_float, divide, like
 from mirror_polyak_jax.core.pytree import PyTreeNode
 
 
@@ -52,6 +53,18 @@ class Constraint(PyTreeNode, abc.ABC):
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Raises if the set does not fit a leaf of this shape."""
 
+    def is_nonempty(self, x: Array) -> Any:
+        """Whether the set has a point shaped like ``x``, where that depends on the shape."""
+        return True
+
+    def require_nonempty(self, x: Array) -> None:
+        message = "its total must lie between the sums of lower and upper."
+        checks.require(self.is_nonempty(x), f"{type(self).__name__} is empty: {message}")
+
+    def bounds(self, x: Array) -> tuple[Array, Array]:
+        """The bounds that the set puts on each entry alone."""
+        return like(-jnp.inf, x), like(jnp.inf, x)
+
     @property
     def is_split(self) -> bool:
         """Whether one sum runs over several devices."""
@@ -66,6 +79,11 @@ class Constraint(PyTreeNode, abc.ABC):
         """Likewise their maximum, with no derivative."""
         local = jnp.max(lax.stop_gradient(x), self.axis, keepdims=True, initial=-jnp.inf)
         return lax.pmax(local, self.axis_name) if self.is_split else local
+
+    def anywhere(self, flags: Array) -> Array:
+        """Whether any flag is set on any device, so that all run a loop equally long."""
+        count = jnp.sum(flags.astype(jnp.int32))
+        return (lax.psum(count, self.axis_name) if self.axis_name else count) > 0
 
     def threshold(self, x: Array, floor: Array, total: Any, rates: Array | None = None) -> Array:
         """The ``t`` at which ``max(x - t * rates, floor)`` sums to ``total``. Rates default to 1.
@@ -83,8 +101,7 @@ class Constraint(PyTreeNode, abc.ABC):
 
         def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             free = carry[0] & ((room >= level(carry[0], *fixed)) | highest)
-            dropped = jnp.sum((free != carry[0]).astype(jnp.int32))
-            return free, (lax.psum(dropped, self.axis_name) if self.axis_name else dropped) > 0
+            return free, self.anywhere(free != carry[0])
 
         free, _ = while_loop(lambda c: c[1], drop, (highest | ~highest, jnp.ones((), bool)))
         return level(free, x, floor, total)

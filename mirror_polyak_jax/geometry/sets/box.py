@@ -34,11 +34,14 @@ class Box(Constraint):
             raise ValueError(f"Box lower and upper have shapes {shapes}, which do not broadcast.")
         checks.require(self.is_valid(), "Box is empty: it needs lower <= upper, and no NaN.")
 
+    def bounds(self, x: Array) -> tuple[Array, Array]:
+        return like(self.lower, x), like(self.upper, x)
+
     def nearest(self, x: Array) -> Array:
-        return clamp(x, like(self.lower, x), like(self.upper, x))
+        return clamp(x, *self.bounds(x))
 
     def reach(self, x: Array, g: Array) -> Array:
-        return interval_reach(x, g, like(self.lower, x), like(self.upper, x))
+        return interval_reach(x, g, *self.bounds(x))
 
     def is_valid(self) -> Any:
         xp = checks.namespace(self.lower, self.upper)

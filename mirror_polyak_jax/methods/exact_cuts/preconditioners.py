@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.loops import fori_loop, run_if, while_loop
+from mirror_polyak_jax.core.linalg import factorize, solve_factored
+from mirror_polyak_jax.core.loops import fori_loop, run_if
 from mirror_polyak_jax.core.numerics import divide, like, materialize, matmul
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.data.operators import GEMM_SPEEDUP, weighted_gram
@@ -91,31 +92,6 @@ class Preconditioner:
         return self.operator.rmatvec(divide(curvature, jnp.sum(curvature)))
 
 
-def _factorize(matrix: Array, eps: Any) -> tuple[Array, Array]:
-    """The Cholesky factor after scaling to a unit diagonal, and that scaling."""
-    scale = lax.rsqrt(jnp.maximum(jnp.diagonal(matrix), jnp.finfo(matrix.dtype).tiny))
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        scaled = matrix * scale[:, None] * scale[None, :]
-        shifted = scaled + carry[0] * jnp.eye(len(matrix), dtype=matrix.dtype)
-        # Transposed, the factor is in LAPACK's layout and is never copied.
-        return tuning.JITTER_GROWTH * carry[0], lax.linalg.cholesky(
-            shifted.T, symmetrize_input=False
-        ).T
-
-    def failed(carry: tuple[Array, Array]) -> Array:
-        return ~(carry[1][-1, -1] > 0) & (carry[0] < tuning.JITTER_GROWTH)
-
-    jitter = jnp.asarray(rounding.FORMULA * eps, matrix.dtype)
-    return while_loop(failed, attempt, (jitter, jnp.zeros_like(matrix)))[1], scale
-
-
-def _solve(factored: tuple[Array, Array], rhs: Array) -> Array:
-    upper, scale = factored
-    scale = scale.reshape((-1,) + (1,) * (rhs.ndim - 1))
-    return scale * jax.scipy.linalg.cho_solve((upper.T, True), scale * rhs)
-
-
 def _no_factor(size: int, dtype: Any) -> tuple[Array, Array]:
     return jnp.zeros((size, size), dtype), jnp.zeros(size, dtype)
 
@@ -174,7 +150,7 @@ class Hessian(Preconditioner):
         v, curvature = request.v, self.row_curvature(request.v)
         center, scores, memory = self.center(curvature), None, previous[1]
         if not self.has_rough_version:
-            return _factorize(self.matrix(v, curvature, center, None), epsilon(v)), None
+            return factorize(self.matrix(v, curvature, center, None), epsilon(v)), None
         if memory is not None:
             scores, memory = score_rows(
                 self.operator,
@@ -190,7 +166,7 @@ class Hessian(Preconditioner):
             previous[0][0],
         )
         matrix = run_if(request.exact, lambda _: self.matrix(v, curvature, center, None), matrix)
-        return _factorize(matrix, jnp.where(request.exact, epsilon(v), _FLOAT32_EPSILON)), memory
+        return factorize(matrix, jnp.where(request.exact, epsilon(v), _FLOAT32_EPSILON)), memory
 
     def matrix(
         self, v: Array, curvature: Array, center: Array | None, sample: RowSample | None
@@ -204,7 +180,7 @@ class Hessian(Preconditioner):
         return gram + self.problem.penalty.lam * jnp.eye(self.d, dtype=self.dtype)
 
     def apply(self, built: Any, g: Array) -> Array:
-        return _solve(built[0], g)
+        return solve_factored(built[0], g)
 
 
 class CoupledHessian(Hessian):
@@ -265,7 +241,7 @@ class CoupledHessian(Hessian):
 
     def apply(self, built: Any, g: Array) -> Array:
         padded = jnp.pad(g, ((0, self.width - self.d), (0, 0)))
-        return _solve(built[0], padded.T.reshape(-1)).reshape(self.outputs, -1).T[: self.d]
+        return solve_factored(built[0], padded.T.reshape(-1)).reshape(self.outputs, -1).T[: self.d]
 
 
 class _KernelMatrix(NamedTuple):
@@ -309,13 +285,13 @@ class Kernel(Preconditioner):
         ridge = jnp.maximum(self.problem.penalty.lam, rounding.SUM * eps * jnp.trace(matrix))
         matrix = self._without_intercept(roots, self._without_intercept(roots, matrix).T)
         identity = jnp.eye(self.n, dtype=self.dtype)
-        return kernel, roots, ridge, _factorize(matrix + ridge * identity, eps)
+        return kernel, roots, ridge, factorize(matrix + ridge * identity, eps)
 
     def apply(self, built: Any, g: Array) -> Array:
         kernel, roots, ridge, factored = built
         inverse_penalty = kernel.inverse_penalty.reshape((-1,) + (1,) * (g.ndim - 1))
         image = roots[:, None] * self.operator.matvec(inverse_penalty * g).reshape(self.n, -1)
-        solved = _solve(factored, self._without_intercept(roots, image))
+        solved = solve_factored(factored, self._without_intercept(roots, image))
         pulled = (roots[:, None] * self._without_intercept(roots, solved)).reshape(-1, *g.shape[1:])
         return inverse_penalty / ridge * (g - self.operator.rmatvec(pulled))
 

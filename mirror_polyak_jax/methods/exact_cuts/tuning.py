@@ -30,7 +30,6 @@ FLOAT32_SPEEDUP = 3.0  # Of a matrix product.
 # Which preconditioner.
 FREE_ENTRIES = 2**20  # A matrix may have as many entries as A holds, or this many.
 FEWEST_KERNEL_COLUMNS = 128  # Below this the Hessian is as cheap, and better conditioned.
-JITTER_GROWTH = 16  # Of the shift that a failed Cholesky factorisation gets.
 
 # The rough Hessian. Rows are counted for each column.
 SAMPLED_ROWS, SAMPLED_ROWS_COUPLED = 24, 10

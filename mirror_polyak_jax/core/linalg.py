@@ -1,0 +1,80 @@
+"""Symmetric positive semi-definite matrices, given as arrays or by their products."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.loops import fori_loop, while_loop
+from mirror_polyak_jax.core.numerics import divide
+
+# By this factor the shift of a failed Cholesky factorisation grows.
+_JITTER_GROWTH = 16
+# Products taken together when a matrix is formed, which bounds their temporaries.
+_BATCH = 64
+# Random products, and rounds of them, that estimate a diagonal.
+_PROBES, _BALANCING_ROUNDS = 4, 8
+
+
+def factorize(matrix: Array, eps: object) -> tuple[Array, Array]:
+    """The Cholesky factor after scaling to a unit diagonal, and that scaling.
+
+    Only the upper triangle is read. The diagonal is raised by a few ``eps``, or until it works.
+    """
+    scale = lax.rsqrt(jnp.maximum(jnp.diagonal(matrix), jnp.finfo(matrix.dtype).tiny))
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        scaled = matrix * scale[:, None] * scale[None, :]
+        shifted = scaled + carry[0] * jnp.eye(len(matrix), dtype=matrix.dtype)
+        # Transposed, the factor is in LAPACK's layout and is never copied.
+        return _JITTER_GROWTH * carry[0], lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
+
+    def failed(carry: tuple[Array, Array]) -> Array:
+        return ~(carry[1][-1, -1] > 0) & (carry[0] < _JITTER_GROWTH)
+
+    jitter = rounding.FORMULA * jnp.asarray(eps, matrix.dtype)
+    return while_loop(failed, attempt, (jitter, jnp.zeros_like(matrix)))[1], scale
+
+
+def solve_factored(factored: tuple[Array, Array], rhs: Array) -> Array:
+    upper, scale = factored
+    scale = scale.reshape((-1,) + (1,) * (rhs.ndim - 1))
+    return scale * jax.scipy.linalg.cho_solve((upper.T, True), scale * rhs)
+
+
+def as_dense(product: Callable[[Array], Array], like: Array) -> Array:
+    """The matrix of a product with vectors such as ``like``."""
+    size = like.size
+    batches = -(-size // _BATCH)
+    width = -(-size // batches)  # Equal batches, since a remainder would be compiled again.
+    units = jnp.zeros_like(like, shape=(batches * width, size)) + jnp.eye(
+        batches * width, size, dtype=like.dtype
+    )
+    if batches == 1:
+        return jax.vmap(product)(units).T
+    return (
+        lax.map(jax.vmap(product), units.reshape(batches, width, size)).reshape(-1, size)[:size].T
+    )
+
+
+def fixed_probe(like: Array, *leading: int) -> Array:
+    """A generic vector, or a stack of them, that is the same in every run."""
+    probe = np.random.default_rng(0).standard_normal((*leading, like.size))
+    return jnp.zeros_like(like, shape=probe.shape) + jnp.asarray(probe, like.dtype)
+
+
+def estimate_diagonal(product: Callable[[Array], Array], like: Array) -> Array:
+    """The scaling that gives each row of the matrix about unit length."""
+
+    def balance(k: Array, diagonal: Array) -> Array:
+        unit = divide(1, jnp.sqrt(diagonal))
+        signs = jax.random.rademacher(jax.random.key(k), (_PROBES, like.size), like.dtype)
+        rows = jax.vmap(lambda signs: unit * product(unit * signs))(signs)
+        lengths = jnp.sqrt(jnp.mean(rows**2, axis=0))
+        # Later rounds count for less, which averages out the noise of the probes.
+        return diagonal * lengths ** jnp.minimum(1, 3 / (k + 1)).astype(like.dtype)
+
+    return fori_loop(_BALANCING_ROUNDS, balance, jnp.ones_like(like))

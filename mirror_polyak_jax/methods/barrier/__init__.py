@@ -1,0 +1,1 @@
+"""Primal-dual Newton steps in the geometry of the feasible set."""
