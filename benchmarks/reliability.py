@@ -3,9 +3,9 @@
 Each family draws ordinary problems, then changes what must not matter: the objective's units, a
 constant in it, the start, a column's offset, or one gross outlier. NumPy supplies the right answer.
 
-A success is false if the true suboptimality exceeds the gap and the documented rounding, or if
-``x`` is off by more than ``SLACK * sqrt(rtol)`` of its size and by more than rounding explains.
-Every problem here can be solved, so any other status is a needless failure.
+A success, or a STATIONARY, is false if the true suboptimality exceeds the gap and the documented
+rounding, or if ``x`` is off by more than ``SLACK * sqrt(rtol)`` of its size and by more than
+rounding explains. Every problem here can be solved, so any other status is a needless failure.
 """
 
 import argparse
@@ -43,20 +43,22 @@ def sometimes(rng, values):
 def verdicts(solution, excess, allowed_excess, error, allowed_error):
     false = (excess > np.asarray(solution.gap, float) + allowed_excess) | (error > allowed_error)
     names = np.array([mp.Status(code).name for code in np.asarray(solution.status)], object)
-    return np.where(solution.success, np.where(false, "false success", "right"), names)
+    settled = np.asarray(solution.success) | (names == "STATIONARY")
+    return np.where(settled, np.where(false, "false success", "right"), names)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @functools.partial(jax.vmap, in_axes=(None, None, 0, 0, 0, 0, 0))
-def solve_function(shape, on_simplex, x0, target, weights, unit, shift):
+def solve_function(shape, setting, x0, target, weights, unit, shift):
     def fun(x):
         return unit * jnp.sum(weights * SHAPES[shape](x - target, jnp)) + shift
 
-    mirror = mp.Entropy(constraint=mp.Simplex()) if on_simplex else None
-    return mp.minimize(fun, x0, f_min=shift, mirror=mirror)
+    mirror = mp.Entropy(constraint=mp.Simplex()) if "simplex" in setting else None
+    return mp.minimize(fun, x0, f_min=shift if "known" in setting.split() else None, mirror=mirror)
 
 
-def functions(rng, dtype, count, shape, on_simplex=False):
+def functions(rng, dtype, count, shape, setting):
+    on_simplex = "simplex" in setting
     target = rng.dirichlet(np.full(5, 3.0), count) if on_simplex else rng.normal(size=(count, 5))
     x0 = target + powers(rng, -2, 1.5 if shape == "exponential" else 4, count, 1) * rng.uniform(
         -1, 1, (count, 5)
@@ -65,7 +67,7 @@ def functions(rng, dtype, count, shape, on_simplex=False):
     unit = powers(rng, -8, 8, count)
     shift = unit * sometimes(rng, rng.choice([-1, 1], count) * powers(rng, 0, 6, count))
     inputs = [a.astype(dtype) for a in (x0, target, powers(rng, 0, 1.5, count, 5), unit, shift)]
-    solution = solve_function(shape, on_simplex, *inputs)
+    solution = solve_function(shape, setting, *inputs)
 
     _, target, weights, unit, shift = (a.astype(float) for a in inputs)
     residual = np.asarray(solution.x, float) - target
@@ -172,8 +174,15 @@ def games(rng, dtype, count):
 
 
 FAMILIES = {
-    **{f"{shape}, known value": functools.partial(functions, shape=shape) for shape in SHAPES},
-    "simplex, known value": functools.partial(functions, shape="quadratic", on_simplex=True),
+    **{
+        f"{shape}, {setting}": functools.partial(functions, shape=shape, setting=setting)
+        for shape, setting in [
+            *((shape, "known value") for shape in SHAPES),
+            ("quadratic", "known value on a simplex"),
+            ("quadratic", "no value on a simplex"),
+            ("exponential", "no value and no bounds"),
+        ]
+    },
     **{
         kind: functools.partial(linear_models, kind=kind)
         for kind in ("ridge", "logistic", "huber", "poisson")

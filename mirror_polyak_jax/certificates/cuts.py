@@ -115,7 +115,7 @@ class CutBound(KnownValue):
         x, weights = problem.flatten(probe.points), problem.cut_l1_weights()
         smooth, gradient = jax.value_and_grad(problem.flat_smooth_value)(x)
         value, eps = smooth + problem.flat_penalty(x), rounding.epsilon(x)
-        slope, modulus, lost = gradient, modulus_of(problem), 0
+        slope, modulus, lost = gradient, modulus_of(problem), jnp.zeros_like(value)
         if weights is not None:
             subgradient = jnp.clip(probe.subgradient, -weights, weights)
             slope, lost = gradient + subgradient, dot(weights * jnp.sign(x) - subgradient, x)

@@ -86,12 +86,21 @@ def weigh_cuts(
         met = (jnp.max(violation) < _ACCURACY) & (-dot(y, violation) < _ACCURACY * jnp.sum(y))
         slack_move *= _to_boundary(slacks, slack_move)
         new = _Search(
-            y, slacks, move, slack_move, length, mu, dot(pull, move), raised, met | raised, 0
+            y,
+            slacks,
+            move,
+            slack_move,
+            length,
+            mu,
+            dot(pull, move),
+            raised,
+            met | raised,
+            old.trials,
         )
         shorter = old._replace(
             weights=jnp.where(first, old.weights / _GROWTH**2, old.weights), length=old.length / 3
         )
-        new = select(retreat & ~raised, shorter, new._replace(trials=old.trials))
+        new = select(retreat & ~raised, shorter, new)
         return new._replace(
             trials=old.trials + (finite | ~first | (jnp.sum(y) == 0)).astype(jnp.int32)
         )

@@ -1,7 +1,7 @@
 """A function to minimise."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ class Objective(AbstractProblem):
         splits_intercept: Whether ``x0`` is the pair ``(x, intercept)``.
     """
 
-    static_fields = ("has_aux", "splits_intercept")
+    static_fields: ClassVar[tuple[str, ...]] = ("has_aux", "splits_intercept")
 
     def __init__(
         self,

@@ -30,7 +30,7 @@ def benchmark(monkeypatch):
     return runpy.run_path(str(ROOT / "benchmarks" / "reliability.py"))
 
 
-@pytest.mark.parametrize("family", [0, *map(slow, range(1, 10))])
+@pytest.mark.parametrize("family", [0, *map(slow, range(1, 12))])
 def test_seeded_solves_have_no_false_success_and_no_failure(family, benchmark, dtype):
     name = list(benchmark["FAMILIES"])[family]
     counts = benchmark["tally"](name, dtype.name, 100)

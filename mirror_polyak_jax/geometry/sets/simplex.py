@@ -112,7 +112,7 @@ class Simplex(Constraint):
             return t, low, high, last_move, self.anywhere(~done), count + 1
 
         low, high = lax.stop_gradient((low, high))
-        start = low / 2 + high / 2, low, high, like(jnp.inf, low), np.True_, np.int32(0)
+        start = low / 2 + high / 2, low, high, like(jnp.inf, low), jnp.ones((), bool), jnp.int32(0)
         t, low, high, *_ = while_loop(lambda c: c[4] & (c[5] < _MOST_ITERATIONS), improve, start)
         _, move, met = newton(t)  # This step carries the derivative.
         # Where t has too few digits to meet the total, the answer lies between two neighbours.
@@ -162,7 +162,7 @@ class Simplex(Constraint):
             open_ &= (too_high & (g < price)) | (too_low & (g > price))
             return price, open_, self.anywhere(open_)
 
-        return while_loop(lambda c: c[2], narrow, (self.max(g), g == g, np.True_))[0]
+        return while_loop(lambda c: c[2], narrow, (self.max(g), g == g, jnp.ones((), bool)))[0]
 
     def is_valid(self) -> Any:
         valid = checks.is_positive(self.total)

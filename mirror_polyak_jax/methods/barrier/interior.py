@@ -149,9 +149,12 @@ class Interior:
         average = divide(self._sum(lambda term: term.complementarity, terms), count)
         own = 2 * self.size * jnp.sum(jnp.abs(self._drift(old.mu)))
         floor = tuning.BELOW_GAP * divide(jnp.minimum(base.gap, state.lowest_gap) - own, count)
-        # On the central path the gap is the barrier's own doing, and only a lower weight helps.
-        centered = (state.centering == tuning.LEAST_CENTERING) & (state.idle_trials > 0)
-        mu = jnp.maximum(state.centering * average, jnp.where(centered, 0, floor))
+        # Only after a short step may it rise. Near the central path the gap may be its own doing.
+        centered = state.centering == tuning.LEAST_CENTERING
+        floor = jnp.where(
+            centered, jnp.where(state.idle_trials > 0, 0, jnp.minimum(floor, average)), floor
+        )
+        mu = jnp.maximum(state.centering * average, floor)
         models = self._each(lambda _, x, own: [term.model(x, mu) for term in own], self.x, terms)
         pushes = self._map(lambda _, x, own: sum((m.gradient for m in own), 0 * x), self.x, models)
         gradient = base.gradient + self._drift(mu) + pushes

@@ -92,9 +92,7 @@ class Barrier(Method):
             starting, interior.started(state, tangent), interior.stepped(state, tangent)
         )
         refused = interior.refused(state, tangent, jnp.where(finite, shrink, tuning.SHRINK[0]))
-        state = select(
-            accepted, following._replace(direction=None), refused._replace(direction=None)
-        )._replace(direction=state.direction)
+        state = select(accepted, following, refused)._replace(direction=state.direction)
 
         rounded = interior.is_rounded(state)
         status = jnp.where(rounded & ~starting, Status.STATIONARY, Status.SUCCESS)
