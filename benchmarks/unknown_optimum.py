@@ -111,7 +111,7 @@ def timed(run, effort):
 
 def true_value(case, x):
     """At the nearest feasible point, since a peer's may be slightly outside."""
-    x = jnp.asarray(x)
+    x = jnp.asarray(x).reshape(np.shape(case.x0))
     x = x if case.project is None else case.project(x)
     value = float(case.fun(x, *case.args))
     value += 0 if case.penalty is None else float(np.sum(case.penalty.weight * np.abs(x)))
