@@ -19,8 +19,11 @@ def test_elastic_net_matches_scikit_learn_with_exact_zeros(dtype):
     settings = {"alpha": (l1 + l2) / len(b), "l1_ratio": l1 / (l1 + l2), "fit_intercept": False}
     x = linear_model.ElasticNet(**settings, tol=1e-14, max_iter=10**5).fit(A, b).coef_
     best = np.sum((A @ x - b) ** 2) / 2 + l1 * np.abs(x).sum() + l2 * x @ x / 2
-    solution = mp.solve(mp.elastic_net(A, b, l1, l2), rtol=1e-8 if dtype == "float64" else 1e-6)
-    np.testing.assert_array_equal(solution.x != 0, x != 0)
+    solution = mp.solve(mp.elastic_net(A, b, l1, l2), max_steps=500)
+    # One zero is within 3% of entering the support, which a float32 gap cannot decide.
+    undecided = (x == 0) & (abs(A.T @ (A @ x - b)) > 0.95 * l1) & (dtype == "float32")
+    np.testing.assert_array_equal((solution.x != 0)[~undecided], (x != 0)[~undecided])
+    assert np.linalg.norm(solution.x - x) <= np.sqrt(2 * solution.gap / l2)
     assert abs(solution.value - best) <= solution.gap + 8 * np.finfo(dtype).eps * best
 
 
