@@ -1,7 +1,8 @@
 """Choose where to measure so that a quadratic model is best determined: a D-optimal design.
 
-The weights lie on a simplex, so the answer comes with a gap. For this problem that gap is the bound
-of Kiefer and Wolfowitz: the largest leverage less the number of parameters.
+The weights lie on a simplex, so the answer comes with a gap. For this problem each tangent gives the
+bound of Kiefer and Wolfowitz, the largest leverage less the number of parameters. The gap uses the
+best bound of the whole solve, so it can be smaller than that of the final weights alone.
 """
 
 import cvxpy as cp
@@ -38,7 +39,9 @@ best = cp.Problem(cp.Maximize(cp.log_det(information)), [cp.sum(w) == 1]).solve(
 used = weights > 1e-3
 print(f"{used.sum()} of {candidates} candidates used after {solution.steps} steps")
 print(f"log det {log_det:.6f}, within {solution.gap:.1e} of the best; CVXPY {best:.6f}")
-assert solution.success and abs(log_det - best) < 1e-6 and bound < solution.gap + 1e-12
+print(f"Kiefer and Wolfowitz's bound at these weights: {bound:.1e}")
+assert solution.success and abs(log_det - best) < 1e-6 and bound < 1e-5
+assert best - log_det <= solution.gap
 
 figure, ax = plt.subplots(figsize=(4.6, 4.6), layout="constrained")
 ax.scatter(s, t, 6, "grey", label="candidates")
