@@ -32,7 +32,9 @@ def test_a_tolerance_below_rounding_keeps_the_gap(dtype):
         (mp.lift(f, q, jnp.zeros(8), jnp.zeros(60)), None),
     ]:
         tight, usual = (mp.solve(problem, method=method, rtol=r, atol=0) for r in (1e-20, 1e-5))
-        assert tight.status in (mp.Status.PRECISION_LIMIT, mp.Status.SUCCESS), tight
+        # Below rounding, the paper's step may keep moving until its steps run out.
+        ran_out = tight.status == mp.Status.MAX_STEPS and tight.gap < np.spacing(tight.value)
+        assert ran_out or tight.status in (mp.Status.PRECISION_LIMIT, mp.Status.SUCCESS), tight
         assert tight.gap <= usual.gap < np.inf
 
 
