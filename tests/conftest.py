@@ -4,8 +4,16 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-if jax.__version_info__ < (0, 11):  # Halves the compile time. Later releases have no such switch.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Compiling takes nearly all of the tests' time, and these cut most of it. Later releases
+# lack some of the switches. Set XLA_FLAGS to an empty string to compile as users do.
+QUICK_COMPILATION = [
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_llvm_disable_expensive_passes=true",
+]
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
 
 # Tests run in float64 unless they ask for the `dtype` or `float32` fixture.
 jax.config.update("jax_enable_x64", True)

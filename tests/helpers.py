@@ -43,3 +43,7 @@ def run_python(*arguments, cwd=None, timeout=300, **environment):
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def exhaustive(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)

@@ -1,8 +1,8 @@
 """Choose where to measure so that a quadratic model is best determined: a D-optimal design.
 
-The weights lie on a simplex, so the answer comes with a gap. For this problem each tangent gives the
-bound of Kiefer and Wolfowitz, the largest leverage less the number of parameters. The gap uses the
-best bound of the whole solve, so it can be smaller than that of the final weights alone.
+The weights lie on a simplex, so the answer comes with a gap. For this problem each tangent gives
+the bound of Kiefer and Wolfowitz, the largest leverage less the number of parameters. The gap uses
+the best bound of the whole solve, so it can be smaller than that of the final weights alone.
 """
 
 import cvxpy as cp

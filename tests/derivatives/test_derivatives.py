@@ -89,6 +89,7 @@ def check_elastic_net(A, b, cases, tolerance):
         assert_close(found, differences(solve, weights, weights * 1e-4), tolerance)
 
 
+@pytest.mark.slow
 def test_elastic_net_keeps_its_zeros(dtype):
     A, b = load_diabetes(return_X_y=True)
     cases = [(20.0, 0.1), (100.0, 1.0), (400.0, 0.05)]
@@ -111,6 +112,7 @@ def scaled_rows(x, A, scales):
     return scales * (A @ x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["sparse", pytest.param("operator", marks=pytest.mark.slow)])
 def test_sparse_and_matrix_free_data(form):
     A, b = regression()
@@ -130,6 +132,7 @@ def test_sparse_and_matrix_free_data(form):
     assert_close(found, expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_many_unknowns_of_unequal_scale(dtype):
     A, b = regression(700, 520)
     A = A * np.logspace(-1, 1, 520)

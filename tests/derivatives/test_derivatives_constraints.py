@@ -65,6 +65,7 @@ def test_edge_of_the_domain(geometry):
     check(solve, reference, A @ [1.5, -0.5, 0.4, -0.2, 0.7], mode=jax.jacfwd)
 
 
+@pytest.mark.slow
 def test_healthy_problems_never_give_nan(dtype):
     def solve(b, A, f_min):
         solution = mp.minimize(squares, jnp.ones(10), (b, A), mirror=mp.Entropy(), f_min=f_min)
@@ -80,6 +81,7 @@ def test_healthy_problems_never_give_nan(dtype):
         assert_close(found, expected, 1e-10 if dtype == np.float64 else 1e-5)
 
 
+@pytest.mark.slow
 def test_tiny_coordinates_keep_their_relative_accuracy():
     def log_softmax(scores, f_min):
         def fun(x):
@@ -154,6 +156,7 @@ def test_l1_ball():
     check(solve, reference, np.array([1.5, 2.0, -1.5, 0.1, 1.2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=slow)])
 def test_many_unknowns_with_active_bounds_and_a_ball(mode):
     scales, target = np.logspace(-1, 1, 600), np.cos(np.arange(600.0))

@@ -111,6 +111,7 @@ def fit(b, A, f_min, max_steps=10_000):
     return solution.x, solution.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=slow)])
 def test_trouble_gives_nan(mode, dtype):
     jacobian = jit(mode(fit))

@@ -34,6 +34,7 @@ def test_the_projection_and_the_reach(kind, dtype):
         assert reach == pytest.approx(float(g @ x) - least, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_huge_step_and_a_set_of_one_point_keep_the_total(float32):
     np.testing.assert_allclose(
         CAPPED.project(1e20 * np.arange(5.0)), [0, 0.05, 0.35, 0.1, 0.5], 1e-6
@@ -44,6 +45,7 @@ def test_a_huge_step_and_a_set_of_one_point_keep_the_total(float32):
     np.testing.assert_allclose(solution.x, 0.05, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SHIFTS)
 def test_a_training_loop_stays_within_the_caps_and_converges(kind, dtype):
     target, mirror = np.array([0.3, 0.05, 0.25, 0.1, 0.3], dtype), kind(constraint=CAPPED)

@@ -37,6 +37,7 @@ def check_hard_cases(kind, n, d, intercept, weighted):
                 model.check_gap(mp.solve(problem, max_steps=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
     ("intercept", "weighted"),
@@ -191,6 +192,7 @@ def sparse_problem(n, d, per_row):
     return A, targets("logistic", A @ rng.standard_normal(d), rng)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "d", "form"),
     [

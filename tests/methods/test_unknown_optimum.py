@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import ROOT, slow
+from helpers import ROOT, exhaustive, slow
 from helpers import quick_jit as jit
 from sklearn.covariance import graphical_lasso
 
@@ -83,7 +83,7 @@ def check(solution, best, dtype, bounded=True):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
-    ("kind", "name", "l1"), [c if c in QUICK else slow(*c) for c in COMBINATIONS]
+    ("kind", "name", "l1"), [(slow if c in QUICK else exhaustive)(*c) for c in COMBINATIONS]
 )
 def test_every_set_matches_cvxpy(kind, name, l1, dtype):
     (own, model), (mirror, constraints), x = OBJECTIVES[kind], SETS[name], cp.Variable(6)
@@ -99,7 +99,7 @@ def test_every_set_matches_cvxpy(kind, name, l1, dtype):
         np.testing.assert_array_equal(x.value == 0, np.abs(point) < 1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("name", [name for name in CASES if "316" not in name])
 def test_the_benchmarks_problems(name):
@@ -192,14 +192,15 @@ def test_an_optimum_of_zero_or_nearly_zero_is_certified(dtype):
             np.testing.assert_allclose(solution.x, target, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "mirror"),
     [
         (lambda x, c: c + (x[0] - 1) ** 2 - 1e-5 * x[1], None),
-        slow(lambda x, c: c - jnp.sum(jnp.log(x)), mp.Entropy()),
-        slow(lambda x, c: c + 1e-9 * x[0], None),
-        slow(lambda x, c: c - jnp.sum(jnp.sqrt(x)), mp.Euclidean(constraint=mp.NonNegative())),
-        slow(lambda x, c: c + jnp.abs(x[0]) - 1e-3 * x[1], None),
+        (lambda x, c: c - jnp.sum(jnp.log(x)), mp.Entropy()),
+        (lambda x, c: c + 1e-9 * x[0], None),
+        (lambda x, c: c - jnp.sum(jnp.sqrt(x)), mp.Euclidean(constraint=mp.NonNegative())),
+        (lambda x, c: c + jnp.abs(x[0]) - 1e-3 * x[1], None),
     ],
 )
 def test_an_objective_with_no_minimum_is_never_stationary(fun, mirror, dtype):
@@ -258,7 +259,8 @@ def test_a_start_on_the_boundary_where_the_objective_is_not_finite(fun, expected
     np.testing.assert_allclose(solution.x, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("mirror", [ENTROPY, slow(mp.Euclidean()), slow(SETS["box"][0])])
+@pytest.mark.slow
+@pytest.mark.parametrize("mirror", [ENTROPY, mp.Euclidean(), SETS["box"][0]])
 def test_given_f_min_a_bundle_of_one_is_the_papers_step_and_more_is_faster(mirror):
     target = mirror.project(np.linspace(0.1, 0.6, 6))
 
@@ -271,8 +273,9 @@ def test_given_f_min_a_bundle_of_one_is_the_papers_step_and_more_is_faster(mirro
     assert many.success and many.steps < papers.steps
 
 
+@pytest.mark.slow
 @quiet
-@pytest.mark.parametrize("kind", ["smooth", slow("kinked"), slow("both")])
+@pytest.mark.parametrize("kind", ["smooth", "kinked", "both"])
 def test_chunks_match_one_solve_and_other_data_inherits_no_bound(kind):
     def solve(b, **options):
         fun = lambda x, b: OBJECTIVES[kind][0](A @ x - b)  # noqa: E731

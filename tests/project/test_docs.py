@@ -35,6 +35,7 @@ def test_page_runs_and_its_links_resolve(page, fresh_interpreter):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_example_runs_and_passes_its_own_checks(example, fresh_interpreter, capsys):
     runpy.run_path(str(example), run_name="__main__")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import ROOT, slow
+from helpers import ROOT, exhaustive, slow
 from jax.experimental.sparse import BCOO
 from linear_reference import Model
 from sklearn.linear_model import PoissonRegressor, Ridge
@@ -30,7 +30,7 @@ def benchmark(monkeypatch):
     return runpy.run_path(str(ROOT / "benchmarks" / "reliability.py"))
 
 
-@pytest.mark.parametrize("family", [0, *map(slow, range(1, 12))])
+@pytest.mark.parametrize("family", [0, *map(exhaustive, range(1, 12))])
 def test_seeded_solves_have_no_false_success_and_no_failure(family, benchmark, dtype):
     name = list(benchmark["FAMILIES"])[family]
     counts = benchmark["tally"](name, dtype.name, 100)
@@ -152,6 +152,7 @@ def test_no_solve_is_worse_than_its_start_nor_than_a_shorter_one(float32):
     assert np.all(np.diff(sweep.gap) <= 1e-5 * sweep.value[1:]) and sweep.gap[-1] < sweep.gap[0]
 
 
+@pytest.mark.slow
 @quiet
 def test_permuting_rows_and_splitting_the_solve(dtype):
     A, order = np.c_[1e4 + DAYS, OTHER].astype(dtype), np.random.default_rng(1).permutation(500)
@@ -165,6 +166,7 @@ def test_permuting_rows_and_splitting_the_solve(dtype):
     np.testing.assert_allclose(permuted.x, whole.x, atol=accuracy(dtype))
 
 
+@pytest.mark.slow
 def test_a_far_warm_start_ends_where_a_cold_one_does(dtype):
     problem = mp.ridge(np.c_[DAYS / 10, OTHER].astype(dtype), TARGET, 1.0)
     far = mp.solve(problem, warm_start=np.full(2, 1e7))

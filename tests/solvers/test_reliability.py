@@ -64,6 +64,7 @@ def test_scaled_and_shifted_objectives(name, dtype):
         assert solution.success or (estimates and spent), (unit, shift, seed, solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method"),
     [

@@ -33,6 +33,7 @@ def test_every_use_on_both_kinds_of_mesh():
     )
 
 
+@pytest.mark.slow
 def test_two_processes_each_with_their_own_rows():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

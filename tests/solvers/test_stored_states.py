@@ -68,6 +68,7 @@ def test_pickles_of_version_1_load():
     np.testing.assert_allclose(np.exp(state.dual[0]), state.expected[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_stable_part_alone_is_enough(name):
     part = SOLVES[name](max_steps=2)
@@ -88,9 +89,8 @@ def test_a_state_serves_another_method_and_dtype():
     assert solution.success and solution.steps > 9 and solution.x.dtype == np.float64
 
 
-@pytest.mark.parametrize(
-    "name", ["hessian", "polyak-function", slow("game"), slow("polyak-lifted")]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["hessian", "polyak-function", "game", "polyak-lifted"])
 def test_no_damage_to_a_state_makes_a_gap_wrong(name):
     state, best = SOLVES[name](max_steps=2).state, SOLVES[name](rtol=1e-13, atol=1e-13)
     for key, value in state.items():

@@ -123,6 +123,7 @@ def check_one_axis():
         mapped(lambda x, g: update(mp.Quartic(), x, g), x, g)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["common", pytest.param("others", marks=pytest.mark.slow)])
 def test_sharded_steps_match_one_device_and_gather_nothing(layout):
     assert "checked" in run_python(__file__, layout, JAX_NUM_CPU_DEVICES="4", JAX_ENABLE_X64="1")
