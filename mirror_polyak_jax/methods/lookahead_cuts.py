@@ -1,4 +1,4 @@
-"""The default for matrix games: mirror Polyak on cuts taken a little way ahead."""
+"""The default for the largest games: mirror Polyak on cuts taken a little way ahead."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

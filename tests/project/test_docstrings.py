@@ -18,6 +18,7 @@ EXAMPLES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda test: test.name.rpartition(".")[2])
 def test_docstring_example(example, float32):
     assert doctest.DocTestRunner().run(example).failed == 0

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core import rounding
@@ -20,6 +20,8 @@ from mirror_polyak_jax.status import Status
 
 # A step factorises a matrix as large as the smaller player has strategies.
 _MOST_STRATEGIES = 2048
+# Elimination squares the condition number, which in float32 stalls the gap short of its tolerance.
+_REFINEMENTS = 10
 
 
 class GameState(NamedTuple):
@@ -121,4 +123,11 @@ def _newton_solver(problem: MatrixGame, p: Array, r: Array) -> Callable[[Array],
             [eliminated(first - operator.matvec(dy)), dy][:: -1 if flipped else 1]
         )
 
-    return solve
+    def refined(rhs: Array) -> Array:
+        def refine(_: Array, dp: Array) -> Array:
+            change = jnp.concatenate(problem.field(jnp.split(dp, [n])))
+            return dp + solve(rhs - r / p * dp - change)
+
+        return lax.fori_loop(0, 1 + _REFINEMENTS, refine, jnp.zeros_like(rhs))
+
+    return solve if p.dtype == jnp.float64 else refined
