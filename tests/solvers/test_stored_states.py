@@ -68,7 +68,7 @@ def test_pickles_of_version_1_load():
     np.testing.assert_allclose(np.exp(state.dual[0]), state.expected[0])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", NAMES)
 def test_the_stable_part_alone_is_enough(name):
     part = SOLVES[name](max_steps=2)
