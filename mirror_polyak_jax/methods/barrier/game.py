@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.linalg import factorize, solve_factored
+from mirror_polyak_jax.core.loops import fori_loop
 from mirror_polyak_jax.core.numerics import divide, dot, select
 from mirror_polyak_jax.data.operators import Dense
 from mirror_polyak_jax.geometry.base import Point
@@ -128,6 +129,6 @@ def _newton_solver(problem: MatrixGame, p: Array, r: Array) -> Callable[[Array],
             change = jnp.concatenate(problem.field(jnp.split(dp, [n])))
             return dp + solve(rhs - r / p * dp - change)
 
-        return lax.fori_loop(0, 1 + _REFINEMENTS, refine, jnp.zeros_like(rhs))
+        return fori_loop(0, 1 + _REFINEMENTS, refine, jnp.zeros_like(rhs))
 
     return solve if p.dtype == jnp.float64 else refined
