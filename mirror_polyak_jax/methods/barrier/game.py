@@ -129,6 +129,6 @@ def _newton_solver(problem: MatrixGame, p: Array, r: Array) -> Callable[[Array],
             change = jnp.concatenate(problem.field(jnp.split(dp, [n])))
             return dp + solve(rhs - r / p * dp - change)
 
-        return fori_loop(0, 1 + _REFINEMENTS, refine, jnp.zeros_like(rhs))
+        return fori_loop(1 + _REFINEMENTS, refine, jnp.zeros_like(rhs))
 
     return solve if p.dtype == jnp.float64 else refined
