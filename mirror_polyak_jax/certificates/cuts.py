@@ -160,12 +160,21 @@ class CutBound(KnownValue):
         beneath = (bound.value - new.score.value) - bound.gap
         below = jnp.fmax(below, jnp.where(self._cuts_prove & (not self.is_on_trust), beneath, 0))
         sizes = (jnp.abs(t.value) + dot(jnp.abs(t.gradient), jnp.abs(t.x)) for t in (a, b))
-        # A function may cancel inside, and so round far more than its value suggests.
-        noise = rounding.reproducibility(rise) * sum(sizes) + rounding.epsilon(rise) ** 0.5 * spread
+        noise = rounding.reproducibility(rise) * sum(sizes) + self._hidden_noise(a, b, spread)
         status = jnp.where(below > noise, Status.NOT_CONVEX, Status.SUCCESS)
         # Beyond this, squares overflow.
         runaway = largest_entry(b.x) > float(jnp.finfo(rise.dtype).max) ** 0.45
         return jnp.where(runaway & ~jnp.asarray(self._cuts_prove), Status.NON_FINITE, status)
+
+    def _hidden_noise(self, a: Tangent, b: Tangent, spread: Array) -> Array:
+        """A function may cancel inside, and so round far more than its value suggests.
+
+        Its terms are about what it changes by over the size of ``x``, if it is quadratic.
+        """
+        start, eps = self.problem.flat_start, rounding.epsilon(spread)
+        travel = jnp.maximum(largest_entry(a.x - start), largest_entry(b.x - start))
+        stretch = divide(jnp.maximum(self.problem.size_of(b.x), 1), travel, 1) ** 2
+        return spread * jnp.maximum(eps**0.5, rounding.SIGNIFICANT * eps * stretch)
 
     def split(self, points: Any) -> tuple[Any, Any]:
         return self.problem.unflatten(points.candidate), None

@@ -135,15 +135,16 @@ def test_a_pytree_with_a_unit_trace_matrix(l1):
     check(solution, best, np.float64)
 
 
-@pytest.mark.exhaustive
-def test_the_graphical_lasso_has_scikit_learns_zeros():
-    S = np.cov(A.T)
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [20, exhaustive(5)])
+def test_the_graphical_lasso_has_scikit_learns_zeros(size):
+    S = np.cov(np.random.default_rng(0).standard_normal((size, 2 * size)))
     expected = graphical_lasso(S, 0.15, tol=1e-12, enet_tol=1e-14, max_iter=10_000)[1]
     solution = mp.minimize(
         lambda X: jnp.sum(S * X) - jnp.linalg.slogdet(X)[1],
-        np.eye(6),
+        np.eye(size),
         mirror=mp.LogDet(),
-        penalty=mp.L1(0.15 * (1 - np.eye(6))),
+        penalty=mp.L1(0.15 * (1 - np.eye(size))),
     )
     assert solution.status == mp.Status.STATIONARY
     np.testing.assert_allclose(solution.x, expected, atol=1e-7)
@@ -344,3 +345,11 @@ def test_memory_is_linear_in_the_unknowns():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_rounding_inside_a_convex_function_is_not_taken_for_a_contradiction(float32):
+    target, shifts = RNG.standard_normal(5), 0.01 * RNG.standard_normal((200, 5))
+    fun = lambda x: jnp.sum(jnp.exp(x - target) - 1 - (x - target))  # noqa: E731
+    sweep = jit(jax.vmap(lambda x0: mp.minimize(fun, x0)))(target + shifts)
+    assert np.all(sweep.status == mp.Status.STATIONARY)
+    np.testing.assert_allclose(sweep.x, np.tile(target, (200, 1)), atol=1e-4)

@@ -1,6 +1,7 @@
 """The general lifting: L1 terms, constraints, users' regularisers and games."""
 
 import cvxpy
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -112,6 +113,15 @@ def test_one_large_payoff_does_not_stall_a_game(shape):
         A[0, 3] = large
         solution = mp.solve(mp.matrix_game(A))
         assert solution.success and abs(solution.value - game_value(A)) <= solution.gap + 1e-9
+
+
+def test_every_symmetric_game_succeeds_even_if_no_payoff_is_in_play(dtype):
+    halves = np.random.default_rng(0).standard_normal((500, 12, 12))
+    halves[0, 0] -= 100  # The first strategy beats all others, and draws against itself.
+    games = (halves - halves.mT).astype(dtype)
+    solution = jax.vmap(lambda A: mp.solve(mp.matrix_game(A)))(games)
+    assert solution.success.all() and solution.steps.max() < 25
+    assert np.all(np.abs(solution.value) <= solution.gap + 1e-15)  # Such a game's value is 0.
 
 
 def test_a_game_known_only_by_its_products():

@@ -9,7 +9,6 @@ from jax import Array
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.linalg import factorize, solve_factored
-from mirror_polyak_jax.core.loops import fori_loop
 from mirror_polyak_jax.core.numerics import divide, dot, select
 from mirror_polyak_jax.data.operators import Dense
 from mirror_polyak_jax.geometry.base import Point
@@ -21,8 +20,6 @@ from mirror_polyak_jax.status import Status
 
 # A step factorises a matrix as large as the smaller player has strategies.
 _MOST_STRATEGIES = 2048
-# Elimination squares the condition number, which in float32 stalls the gap short of its tolerance.
-_REFINEMENTS = 10
 
 
 class GameState(NamedTuple):
@@ -103,9 +100,7 @@ def _newton_solver(problem: MatrixGame, p: Array, r: Array) -> Callable[[Array],
 
     weights, other = ordered(p / r)
     shares = weights / jnp.sum(weights)
-    gram = operator.gram(weights, operator.rmatvec(shares)) + jnp.diag(1 / other)
-    # Adding a multiple of ones changes nothing on the simplex, and keeps the matrix regular.
-    factored = factorize(gram + jnp.min(jnp.diagonal(gram)), rounding.epsilon(p))
+    factored = _factorized(operator, weights, other)
     ones = solve_factored(factored, jnp.ones_like(other))
 
     def eliminated(rhs: Array) -> Array:
@@ -125,10 +120,22 @@ def _newton_solver(problem: MatrixGame, p: Array, r: Array) -> Callable[[Array],
         )
 
     def refined(rhs: Array) -> Array:
-        def refine(_: Array, dp: Array) -> Array:
-            change = jnp.concatenate(problem.field(jnp.split(dp, [n])))
-            return dp + solve(rhs - r / p * dp - change)
-
-        return fori_loop(1 + _REFINEMENTS, refine, jnp.zeros_like(rhs))
+        dp = solve(rhs)
+        change = jnp.concatenate(problem.field(jnp.split(dp, [n])))
+        return dp + solve(rhs - r / p * dp - change)
 
     return solve if p.dtype == jnp.float64 else refined
+
+
+def _factorized(operator: Dense, weights: Array, other: Array) -> tuple[Array, Array]:
+    """The system of the player who is left. Ones, which the simplex ignores, keep it regular."""
+    mean = operator.rmatvec(weights / jnp.sum(weights))
+    if weights.dtype == jnp.float64:
+        gram = operator.gram(weights, mean) + jnp.diag(1 / other)
+        return factorize(gram + jnp.min(jnp.diagonal(gram)), rounding.epsilon(gram))
+    # Forming it squares the condition number, which stalls float32 short of its tolerance.
+    centered = jnp.sqrt(weights)[:, None] * (operator.matrix - mean[None, :])
+    rows = jnp.concatenate([centered, jnp.diag(other**-0.5)])
+    lengths = jnp.linalg.norm(rows, axis=0)
+    rows = jnp.concatenate([rows, jnp.min(lengths) * jnp.ones_like(rows[:1])])
+    return jnp.linalg.qr(rows / lengths[None, :], mode="r"), 1 / lengths

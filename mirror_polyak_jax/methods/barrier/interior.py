@@ -143,6 +143,15 @@ class Interior:
         free = self._map(lambda r, g: jnp.where(r.geometry.is_bounded(g), 0, g), at.gradient)
         return largest_entry(free) / (radius * self.size)
 
+    def models(self, terms: Any, mu: Array) -> Any:
+        return self._each(lambda _, x, own: [term.model(x, mu) for term in own], self.x, terms)
+
+    def moves(self, terms: Any, models: Any, dx: Array, mu: Array) -> Any:
+        def of_leaf(_: Region, dx: Array, *own: Any) -> list[Any]:
+            return [term.move(model, dx, mu) for term, model in zip(*own, strict=True)]
+
+        return self._each(of_leaf, dx, terms, models)
+
     def direction(self, state: BarrierState, active: Array) -> Direction:
         terms, base, old = state.terms, state.base, state.direction
         count = self._sum(lambda term: term.count, terms)
@@ -155,7 +164,7 @@ class Interior:
             centered, jnp.where(state.idle_trials > 0, 0, jnp.minimum(floor, average)), floor
         )
         mu = jnp.maximum(state.centering * average, floor)
-        models = self._each(lambda _, x, own: [term.model(x, mu) for term in own], self.x, terms)
+        models = self.models(terms, mu)
         pushes = self._map(lambda _, x, own: sum((m.gradient for m in own), 0 * x), self.x, models)
         gradient = base.gradient + self._drift(mu) + pushes
 
@@ -174,11 +183,14 @@ class Interior:
             bent = hessian(dx) + damping * dx + apply("hessian", dx)
             return apply("transpose", bent) + apply("ignored", y)
 
-        y, is_slow = solve_newton(matrix, -apply("transpose", gradient), old.is_slow, active)
+        rhs = -apply("transpose", gradient)
+        y, is_slow = solve_newton(matrix, rhs, old.is_slow, active)
+        if self.problem.cut_l1_weights() is not None:
+            # Such a cut is made of multipliers, which magnify the residual in the stiff entries.
+            rest = apply("stiff", rhs - matrix(y))
+            y += jnp.where(dot(rest, matrix(rest)) < 2 * dot(rest, rest), rest, 0)
         dx = apply("root", y - apply("ignored", y))
-        moves = self._each(
-            lambda _, x, dx, own: [term.move(x, dx, mu) for term in own], self.x, dx, terms
-        )
+        moves = self.moves(terms, models, dx, mu)
         rates = [jnp.stack(term.rates(move)) for term, move in _rows(terms, moves)]
         rate = functools.reduce(jnp.maximum, rates, jnp.full(2, tuning.TO_BOUNDARY, dx.dtype))
         longest, dual_length = tuning.TO_BOUNDARY / rate

@@ -24,7 +24,7 @@ class Barrier(Method):
     """Primal-dual Newton steps in the set's own Burg or log-det geometry, for a smooth function.
 
     The Hessian comes from autodiff, or from differences of gradients if JAX can differentiate only
-    once. It is formed for up to 64 unknowns, and for up to 1,024 if conjugate gradients are slow.
+    once. It is formed for up to 32 unknowns, and for up to 1,024 if conjugate gradients are slow.
     Beyond that, memory is linear. Each step tries one point. With a ``Euclidean`` map or an L1
     term, active bounds and zeros are exact. In ``solve`` it also solves a dense matrix game.
 
@@ -52,9 +52,9 @@ class Barrier(Method):
         self, problem: Probed, first: Iterate, assess: Callable[[Any], Iterate]
     ) -> tuple[Iterate, Any]:
         x, zero = first.grads.x, jnp.zeros_like(first.score.value)
-        terms = Interior(problem, x).start(zero + tuning.PUSH)[1]
-        leaves = zip(terms, problem.unflatten(x), strict=True)
-        moves = jax.eval_shape(lambda: [[t.move(x, x, zero) for t in own] for own, x in leaves])
+        interior = Interior(problem, x)
+        terms = interior.start(zero + tuning.PUSH)[1]
+        moves = jax.eval_shape(lambda: interior.moves(terms, interior.models(terms, zero), x, zero))
         moves = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), moves)
         direction = Direction(
             0 * x, moves, zero, zero, zero, zero, zero > 0, zero, jnp.ones_like(x)

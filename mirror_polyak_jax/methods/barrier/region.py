@@ -35,12 +35,14 @@ class Scaling(NamedTuple):
         transpose: Its transpose.
         ignored: The part of ``y`` that ``root`` ignores.
         hessian: The product with the barrier's Hessian.
+        stiff: The part of ``y`` on which that outweighs the objective's by far.
     """
 
     root: Linear
     transpose: Linear
     ignored: Linear
     hessian: Linear
+    stiff: Linear
 
 
 class Region:
@@ -151,6 +153,7 @@ class Region:
             transpose=lambda g: shrink(scale * rotate(g, basis)),
             ignored=lambda y: y - project(y),
             hessian=hessian,
+            stiff=lambda y: project(jnp.where(diagonal > tuning.STIFF * curvature, y, 0)),
         )
 
     def feasible(self, x: Array, terms: list[Term]) -> Array:

@@ -43,10 +43,10 @@ class Term(PyTreeNode, abc.ABC):
     def model(self, x: Array, mu: Array) -> Model: ...
 
     @abc.abstractmethod
-    def slack_move(self, x: Array, dx: Array, mu: Array) -> Array: ...
+    def slack_move(self, dx: Array, mu: Array) -> Array: ...
 
-    def move(self, x: Array, dx: Array, mu: Array) -> Any:
-        ds = jnp.where(self.present, self.slack_move(x, dx, mu), 0)
+    def move(self, model: Model, dx: Array, mu: Array) -> Any:
+        ds = jnp.where(self.present, self.slack_move(dx, mu), 0)
         return ds, jnp.where(self.present, (mu - self.dual * ds) / self.slack - self.dual, 0)
 
     def centered(self, mu: Array) -> Self:
@@ -88,7 +88,7 @@ class Bounds(Term):
         push, stiffness = jnp.where(self.present, mu / self.slack, 0), self.dual / self.slack
         return Model(push[1] - push[0], stiffness[0] + stiffness[1])
 
-    def slack_move(self, x: Array, dx: Array, mu: Array) -> Array:
+    def slack_move(self, dx: Array, mu: Array) -> Array:
         return jnp.stack([dx, -dx])
 
 
@@ -132,7 +132,7 @@ class Absolute(Term):
         gradient = push[1] - push[0] - (plus - minus) * solve(cost)
         return Model(gradient, 4 * plus * (minus * inverse), spike)
 
-    def slack_move(self, x: Array, dx: Array, mu: Array) -> Array:
+    def slack_move(self, dx: Array, mu: Array) -> Array:
         _, plus, minus, inverse, coupling, _, cost = self._system(mu)
         # dt + dx and dt - dx, in forms that do not cancel when one slack is tiny.
         total = dot(inverse, cost + (plus - minus) * dx)
@@ -187,11 +187,11 @@ class Sphere(_SelfScaled):
         gradient, spike = -self.centered(mu).dual[1:], jnp.sqrt(2 * factor) * w[1:]
         return Model(gradient.reshape(x.shape), like(factor, x), spike.reshape(x.shape))
 
-    def slack_move(self, x: Array, dx: Array, mu: Array) -> Array:
+    def slack_move(self, dx: Array, mu: Array) -> Array:
         return jnp.pad(dx.ravel(), (1, 0))
 
-    def move(self, x: Array, dx: Array, mu: Array) -> Any:
-        (factor, w), ds = self._scaling(), self.slack_move(x, dx, mu)
+    def move(self, model: Model, dx: Array, mu: Array) -> Any:
+        (factor, w), ds = self._scaling(), self.slack_move(dx, mu)
         dz = self.centered(mu).dual - self.dual - factor * (2 * dot(w, ds) * w + ds)
 
         def eigenvalues(u: Array, change: Array) -> Array:
@@ -239,11 +239,11 @@ class Cone(_SelfScaled):
         diagonal = (singular[..., :, None] * singular[..., None, :]) ** -2
         return Model(-mu * self._inverse(), diagonal, basis=basis)
 
-    def slack_move(self, x: Array, dx: Array, mu: Array) -> Array:
+    def slack_move(self, dx: Array, mu: Array) -> Array:
         return symmetrize(dx)
 
-    def move(self, x: Array, dx: Array, mu: Array) -> Any:
-        model, dx = self.model(x, mu), self.slack_move(x, dx, mu)
+    def move(self, model: Model, dx: Array, mu: Array) -> Any:
+        dx = self.slack_move(dx, mu)
         bent = rotate(model.diagonal * rotate(dx, model.basis), model.basis, back=True)
         dual = symmetrize(-model.gradient - self.dual - bent)
         whitened = self._whiten(jnp.stack([self.slack, self.dual]), jnp.stack([dx, dual]))
