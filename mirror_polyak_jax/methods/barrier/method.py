@@ -24,7 +24,7 @@ class Barrier(Method):
     """Primal-dual Newton steps in the set's own Burg or log-det geometry, for a smooth function.
 
     The Hessian comes from autodiff, or from differences of gradients if JAX can differentiate only
-    once. It is formed for up to 32 unknowns, and for up to 1,024 if conjugate gradients are slow.
+    once. It is formed for up to 48 unknowns, and for up to 1,024 if conjugate gradients are slow.
     Beyond that, memory is linear. Each step tries one point. With a ``Euclidean`` map or an L1
     term, active bounds and zeros are exact. In ``solve`` it also solves a dense matrix game.
 

@@ -21,7 +21,7 @@ GAIN = 1e-3  # A full step makes progress if it lowers the value by this share o
 SNAP = 1e-2  # A relative slack this far below its relative multiplier counts as 0.
 
 # The Newton system.
-ALWAYS_DENSE = 32  # Up to this many unknowns the Hessian is always formed.
+ALWAYS_DENSE = 48  # Up to this many unknowns the Hessian is always formed.
 MOST_DENSE = 1024  # Up to this many it is formed once conjugate gradients prove slow.
 DENSE_COST = 0.25  # Of forming it, in products for each unknown.
 FORCING = 0.04  # The relative residual that conjugate gradients leave.
