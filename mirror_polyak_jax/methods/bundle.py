@@ -21,8 +21,8 @@ from mirror_polyak_jax.status import Status
 from mirror_polyak_jax.step.path import MirrorPath
 from mirror_polyak_jax.step.projection import project_onto_cut
 
-# The level lies this share of the gap below the best value.
-_DEPTH = 0.3
+# The level lies this share of the gap below the best value. Less is faster, but stalls in float32.
+_DEPTH = 0.5
 # A combination of cuts that shrinks the gap to this share is worth a new level.
 _NEW_LEVEL = 0.7
 # After leaving the objective's domain the next step is this much shallower. It recovers by 2.
@@ -64,7 +64,7 @@ class Bundle(Method):
     """The Bregman projection onto several cuts at once, for any convex function and any map.
 
     Given ``f_min``, the cuts are the paper's, and ``size=1`` is ``MirrorPolyak``. Otherwise they
-    are taken at a level between the best value and the best bound, and the multipliers of
+    are taken at a level halfway between the best value and the best bound, and the multipliers of
     the projection are the combination of cuts that raises the bound. It takes one gradient a step
     and no second derivative. It is fast up to about a hundred unknowns.
 
