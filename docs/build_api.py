@@ -10,8 +10,8 @@ SECTIONS = {
     "Solving": "minimize solve solve_path Solution History Status ConvergenceWarning plot_history",
     "Training loops": "mirror_polyak MirrorPolyakState",
     "Problems": (
-        "ridge logistic multinomial poisson huber squared_hinge elastic_net fenchel lift "
-        "matrix_game Problem LinearOperator"
+        "ridge logistic multinomial poisson huber squared_hinge lasso elastic_net hinge quantile "
+        "fenchel lift matrix_game Problem LinearOperator"
     ),
     "Methods": "MirrorPolyak ExactCuts Barrier Bundle NormPolyak Level TwinPolyak",
     "Geometries": (

@@ -29,10 +29,13 @@ from mirror_polyak_jax.problems.lifted import lift
 from mirror_polyak_jax.problems.linear.fenchel import fenchel
 from mirror_polyak_jax.problems.linear.named import (
     elastic_net,
+    hinge,
     huber,
+    lasso,
     logistic,
     multinomial,
     poisson,
+    quantile,
     ridge,
     squared_hinge,
 )
@@ -76,7 +79,9 @@ __all__ = [
     "divergence",
     "elastic_net",
     "fenchel",
+    "hinge",
     "huber",
+    "lasso",
     "lift",
     "logistic",
     "losses",
@@ -86,6 +91,7 @@ __all__ = [
     "multinomial",
     "plot_history",
     "poisson",
+    "quantile",
     "regularizers",
     "ridge",
     "solve",

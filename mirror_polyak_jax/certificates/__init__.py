@@ -1,15 +1,18 @@
 """What the points seen prove about the optimal value. Every gap comes from this folder."""
 
 from mirror_polyak_jax.certificates.base import Certificate
+from mirror_polyak_jax.certificates.box_dual import BoxDualGap
 from mirror_polyak_jax.certificates.cuts import CutBound
 from mirror_polyak_jax.certificates.exploitability import Exploitability
-from mirror_polyak_jax.certificates.fenchel import LiftedFenchelGap, ResidualGap
+from mirror_polyak_jax.certificates.fenchel import LiftedFenchelGap, PairGap, ResidualGap
 from mirror_polyak_jax.certificates.known_value import KnownValue
 from mirror_polyak_jax.certificates.weak_duality import WeakDuality
 from mirror_polyak_jax.problems.base import AbstractProblem
 
 _KINDS: tuple[type[Certificate], ...] = (
+    BoxDualGap,
     ResidualGap,
+    PairGap,
     LiftedFenchelGap,
     Exploitability,
     WeakDuality,

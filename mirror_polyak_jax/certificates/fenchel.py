@@ -5,7 +5,8 @@ For any ``v``, with ``y = grad datafit(v)`` and ``z`` the predictions of ``x``, 
     D(z, v) + (p(x) + p*(-A'y) + <x, A'y>)
 
 where ``D`` is the datafit's Bregman divergence and ``p`` the penalty. Both terms are non-negative,
-so the sum does not cancel. With an intercept, ``y`` must also sum to zero.
+so the sum does not cancel. With an intercept, ``y`` must also sum to zero. With an L1 term and
+little L2, ``p*`` is huge unless ``|A'y| <= l1``, so ``y`` is also tried scaled down to that.
 """
 
 from typing import Any
@@ -19,14 +20,21 @@ from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.loops import while_loop
 from mirror_polyak_jax.core.numerics import divide, dot, like, select
 from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.problems.linear.dual_geometry import LossConjugate
 from mirror_polyak_jax.problems.linear.intercept import best_intercept_shift, is_balanced
 from mirror_polyak_jax.problems.linear.model import LiftedModel, LinearModel, Position
 
 
-class _FenchelGap(Certificate):
+class FenchelGap(Certificate):
     """The primal part is ``(x, intercept)``, and the witness is ``v``."""
 
     model: LinearModel
+
+    def __init__(self, problem: Any) -> None:
+        self.problem = self.model = problem
+
+    def split(self, points: Any) -> tuple[Any, Any]:
+        return (points.x, points.intercept), points.v
 
     @property
     def nan_means_bad_data(self) -> bool:
@@ -36,7 +44,7 @@ class _FenchelGap(Certificate):
         return self._certify(primal, self.model.predictions(*primal), witness)
 
     def project(self, primal: Any, witness: Any) -> tuple[Any, Any]:
-        return (self.model.penalty.geometry.place(primal[0]).x, primal[1]), witness
+        return (self.model.penalty.feasible(primal[0]), primal[1]), witness
 
     def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
         model, size = self.model, jnp.abs(first.value)
@@ -54,7 +62,7 @@ class _FenchelGap(Certificate):
             ones = jnp.ones_like(v)
             weights = model.datafit.weigh(ones) if model.datafit.couples_outputs else hessian(ones)
             image -= like(divide(jnp.sum(weights * image, 0), jnp.sum(weights, 0)), image)
-        curvature = dot(image, hessian(image)) + model.penalty.lam * dot(x, x)
+        curvature = dot(image, hessian(image)) + dot(model.penalty.l2 * x, x)
         return curvature / 2 + model.penalty.geometry.penalty(x)
 
     def _score(self, x: Array, z: Array, v: Array | None, pulled: Array) -> Score:
@@ -69,12 +77,28 @@ class _FenchelGap(Certificate):
             loss + own, gap, noise, estimate + mismatch, mismatch_noise, 0 * mismatch_noise
         )
 
+    def _shrunk(self, x: Array, z: Array, y: Array, pulled: Array) -> tuple[Array, Array]:
+        """The factor that takes ``y`` to where ``p*`` is 0, and the gap there."""
+        datafit, shrunk = self.model.datafit, self.model.penalty.shrunk(x, -pulled)
+        if shrunk is None or not datafit.loss.has_conjugate:
+            return jnp.ones_like(z, shape=()), jnp.full_like(z, jnp.inf, shape=())
+        # D(z, v) + D(v, z) at the v of that dual point. A quadratic's two terms are equal.
+        v = LossConjugate(datafit, 1.0).to_dual(shrunk[0] * y)
+        both = jnp.abs(dot(datafit.gradient(z) - shrunk[0] * y, z - v))
+        gap = (both / 2 if datafit.loss.traits.quadratic else both) + shrunk[1]
+        return shrunk[0], jnp.where(jnp.isnan(gap), jnp.inf, gap)
+
     def _certify(self, primal: Any, z: Array, v: Array) -> tuple[Answer, Score]:
         (x, intercept), datafit = primal, self.model.datafit
         y = datafit.gradient(v)
-        score = self._score(x, z, v, self.model.operator.rmatvec(y))
+        pulled = self.model.operator.rmatvec(y)
+        score, (factor, other) = self._score(x, z, v, pulled), self._shrunk(x, z, y, pulled)
         feasible = intercept is None or is_balanced(datafit, v, jnp.abs(intercept), rounding.SUM)
-        gap = jnp.where(feasible & ~jnp.isnan(score.gap), score.gap, jnp.inf)
+        gap = jnp.where(jnp.isnan(score.gap), jnp.inf, score.gap)
+        y, gap = (
+            jnp.where(other < gap, factor * y, y),
+            jnp.where(feasible, jnp.minimum(gap, other), jnp.inf),
+        )
         if self._is_nonnegative:
             y, gap = jnp.where(score.value < gap, 0, y), jnp.minimum(gap, score.value)
         return Answer(x, y, intercept), score._replace(gap=gap + _underflow(datafit.gradient(z)))
@@ -82,10 +106,10 @@ class _FenchelGap(Certificate):
     @property
     def _is_nonnegative(self) -> bool:
         """If so, the dual point ``y = 0`` proves that ``f* >= 0``."""
-        return self.model.datafit.loss.traits.nonnegative and self.model.penalty.is_piecewise_ridge
+        return self.model.datafit.loss.traits.nonnegative and self.model.penalty.is_elastic_net
 
 
-class LiftedFenchelGap(_FenchelGap):
+class LiftedFenchelGap(FenchelGap):
     """For the paper's iteration, where ``x`` and ``y`` move independently."""
 
     def __init__(self, problem: LiftedModel) -> None:
@@ -110,19 +134,27 @@ class LiftedFenchelGap(_FenchelGap):
         return (points[0].x, None), points[1].u
 
 
-class ResidualGap(_FenchelGap):
+class PairGap(FenchelGap):
+    """For methods that move ``v`` and derive ``x`` from it."""
+
+    @staticmethod
+    def applies_to(problem: Any) -> bool:
+        return isinstance(problem, LinearModel)
+
+    def assess(self, points: Any, active: Array) -> Iterate:
+        return Iterate(points, self.certify(*self.split(points))[1], None)
+
+
+class ResidualGap(FenchelGap):
     """For methods that keep ``v`` at the predictions, which leaves only the second term.
 
     The gradient that comes with a score is ``A'y``. Scores in the loop take the method's word for
     ``v``, to save a product. They decide when to stop, and ``conclude`` checks them.
     """
 
-    def __init__(self, problem: LinearModel) -> None:
-        self.problem = self.model = problem
-
     @staticmethod
     def applies_to(problem: Any) -> bool:
-        return isinstance(problem, LinearModel)
+        return isinstance(problem, LinearModel) and problem.penalty.is_elastic_net
 
     def assess(self, points: Any, active: Array) -> Iterate:
         datafit, (x, intercept, v) = self.model.datafit, points
@@ -130,16 +162,15 @@ class ResidualGap(_FenchelGap):
         if intercept is not None:
             shift, feasible = best_intercept_shift(datafit, v, active)
             intercept, v = intercept + shift, v + like(shift, v)
-        pulled = self.model.operator.rmatvec(datafit.gradient(v))
+        y = datafit.gradient(v)
+        pulled = self.model.operator.rmatvec(y)
         score = self._score(x, v, None, pulled)
+        score = score._replace(gap=jnp.minimum(score.gap, self._shrunk(x, v, y, pulled)[1]))
         gap, excess = (jnp.where(feasible, a, jnp.inf) for a in (score.gap, score.excess))
         gap = jnp.minimum(gap, score.value) if self._is_nonnegative else gap
         # An infinity in A shows only here, and NaN is how the driver hears of bad data.
         gap = jnp.where(jnp.all(jnp.isfinite(pulled)), gap, jnp.nan)
         return Iterate(Position(x, intercept, v), score._replace(gap=gap, excess=excess), pulled)
-
-    def split(self, points: Any) -> tuple[Any, Any]:
-        return (points.x, points.intercept), points.v
 
     def conclude(self, best: Record, bound: Record, first: Record) -> tuple[Answer, Score]:
         """Falls back on the start if fresh predictions show that the best point is worse."""

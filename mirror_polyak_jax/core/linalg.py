@@ -1,6 +1,7 @@
 """Symmetric positive semi-definite matrices, given as arrays or by their products."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.loops import fori_loop, while_loop
-from mirror_polyak_jax.core.numerics import divide
+from mirror_polyak_jax.core.loops import fori_loop, packed_while_loop, while_loop
+from mirror_polyak_jax.core.numerics import divide, dot, largest_entry
 
 # By this factor the shift of a failed Cholesky factorisation grows.
 _JITTER_GROWTH = 16
@@ -78,3 +79,58 @@ def estimate_diagonal(product: Callable[[Array], Array], like: Array) -> Array:
         return diagonal * lengths ** jnp.minimum(1, 3 / (k + 1)).astype(like.dtype)
 
     return fori_loop(_BALANCING_ROUNDS, balance, jnp.ones_like(like))
+
+
+def hessian_product(
+    function: Callable[[Array], Array], x: Array, size: Array
+) -> Callable[[Array], Array]:
+    """By autodiff, or by differences of gradients if JAX can differentiate only once."""
+    gradient = jax.grad(function)
+    pull_back: Any
+    try:
+        pull_back = jax.vjp(gradient, x)[1]  # Unlike forward mode, this allows a custom_vjp.
+        jax.eval_shape(pull_back, x)
+    except (TypeError, ValueError, NotImplementedError):
+        here = gradient(x)
+
+        @jax.custom_batching.sequential_vmap  # Such a function may not have a rule for vmap.
+        def pull_back(v: Array) -> Any:
+            step = divide(rounding.epsilon(x) ** 0.5 * size, largest_entry(v), 1)
+            return ((gradient(x + step * v) - here) / step,)
+
+    def product(v: Array) -> Array:
+        image = pull_back(v)[0]
+        return jnp.where(jnp.isfinite(image), image, 0)
+
+    return product
+
+
+def conjugate_gradients(
+    matrix: Callable[[Array], Array],
+    rhs: Array,
+    forcing: Any,
+    most: Any,
+    active: Array,
+    metric: Callable[[Array], Array] = lambda x: x,
+) -> tuple[Array, Array]:
+    """The solution to a relative residual of ``forcing``, and the number of iterations.
+
+    Each iterate is a direction of descent. Where the curvature ends, so does the iteration.
+    ``matrix`` is symmetric in the inner product of ``metric``.
+    """
+    unit = largest_entry(rhs)
+    rhs = divide(rhs, unit)  # Keeps squares within range.
+    first = dot(rhs, metric(rhs))
+
+    def step(carry: Any) -> Any:
+        y, residual, direction, square, count = carry
+        image = matrix(direction)
+        curvature = dot(metric(direction), image)
+        length = divide(square, curvature, (count == 0).astype(rhs.dtype))
+        residual -= length * image
+        new = jnp.where(curvature > 0, dot(residual, metric(residual)), 0)
+        return y + length * direction, residual, residual + new / square * direction, new, count + 1
+
+    start = jnp.zeros_like(rhs), rhs, rhs, jnp.where(active, first, 0), jnp.zeros((), jnp.int32)
+    end = packed_while_loop(lambda c: (c[3] > forcing**2 * first) & (c[4] < most), step, start)
+    return unit * end[0], end[4]

@@ -41,8 +41,9 @@ def while_loop(running: Callable[[T], Array], body: Callable[[T], T], start: T) 
 
 def fori_loop(count: Any, body: Callable[[Array, T], T], start: T) -> T:
     """``lax.fori_loop`` from 0, which also works inside shard_map."""
-    typed, start = _with_fixed_types(lambda carry, k: body(k, carry), start, 0)
-    return lax.fori_loop(0, count, lambda k, carry: typed(carry, k), start)
+    first = jnp.zeros_like(count) if isinstance(count, Array) else 0
+    typed, start = _with_fixed_types(lambda carry, k: body(k, carry), start, first)
+    return lax.fori_loop(first, count, lambda k, carry: typed(carry, k), start)
 
 
 class Packing:

@@ -74,6 +74,16 @@ def dot(a: Array, b: Array) -> Array:
     return matmul(a.reshape(-1), b.reshape(-1))
 
 
+def entry(array: Array, k: Array) -> Array:
+    """``array[k]`` for a ``k`` that is in range."""
+    return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(array: Array, k: Array, value: Array) -> Array:
+    """``array.at[k].set(value)``, as a slice and not a scatter."""
+    return lax.dynamic_update_index_in_dim(array, value, k, 0, allow_negative_indices=False)
+
+
 def materialize(x: Array) -> Array:
     """``x``, computed once. XLA would recompute it for each entry that gathers or broadcasts it.
 

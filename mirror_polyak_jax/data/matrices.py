@@ -10,7 +10,13 @@ import scipy.sparse.linalg
 from jax.experimental import sparse as jax_sparse
 
 from mirror_polyak_jax.core import checks
-from mirror_polyak_jax.data.arrays import as_array, as_finite, float_dtype, require_finite
+from mirror_polyak_jax.data.arrays import (
+    aligned_zeros,
+    as_array,
+    as_finite,
+    float_dtype,
+    require_finite,
+)
 from mirror_polyak_jax.data.matrix_free import LinearOperator, MatrixFree
 from mirror_polyak_jax.data.operators import Dense, Operator
 from mirror_polyak_jax.data.origin import column_origins, full_column_origins, origin_of
@@ -18,8 +24,6 @@ from mirror_polyak_jax.data.sparse import Sparse
 
 # Up to this many entries (2 MB), expanding a sparse matrix is faster than laying it out.
 _SMALL = 2**18
-# JAX adopts a buffer with this alignment without copying it.
-_ALIGNMENT = 64
 
 
 class Shifted(NamedTuple):
@@ -89,9 +93,7 @@ def _from_dense(A: Any, dtype: Any, origin: Any) -> Shifted:
         require_finite("A", matrix, A)
         return Shifted(Dense(matrix), origin)
     # A copy, since the caller may reuse A. The origin is subtracted in the precision of A.
-    size = A.size * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    copy = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(A.shape)
+    copy = aligned_zeros(A.shape, dtype)
     with np.errstate(over="ignore", invalid="ignore"):
         if moves:
             np.subtract(A, origin, out=copy, casting="unsafe")

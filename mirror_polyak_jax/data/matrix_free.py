@@ -46,6 +46,7 @@ class LinearOperator:
 
 class MatrixFree(Operator):
     static_fields = ("size",)
+    has_entries = False
 
     def __init__(self, operator: LinearOperator, dtype: Any) -> None:
         def trace(name: str, fun: Callable[..., Array], takes: int, gives: int) -> TracedFunction:

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.loops import fori_loop
 from mirror_polyak_jax.core.numerics import matmul
 from mirror_polyak_jax.core.pytree import PyTreeNode
+from mirror_polyak_jax.data.columns import Columns, DenseColumns
 
 # A matrix product runs about this many times faster per entry than a product with a vector.
 GEMM_SPEEDUP = 5.0
@@ -23,6 +25,8 @@ _BLOCK_ENTRIES, _BLOCK_ROWS = 2**16, 512
 
 class Operator(PyTreeNode, abc.ABC):
     """An ``n x d`` matrix. Products take a vector, or a matrix with a column for each output."""
+
+    has_entries: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -83,16 +87,11 @@ class Operator(PyTreeNode, abc.ABC):
 
     def column_squares(self, weights: Array) -> Array:
         """``weights @ A**2``, here estimated from a few random products."""
-
-        def add_probe(k: Array, total: Array) -> Array:
-            signs = jax.random.rademacher(jax.random.key(k), weights.shape, weights.dtype)
-            return total + self.rmatvec(jnp.sqrt(weights) * signs) ** 2
-
-        return fori_loop(_PROBES, add_probe, jnp.zeros(self.shape[1], weights.dtype)) / _PROBES
+        return _estimate_squares(self.rmatvec, weights, self.shape[1])
 
     @property
     def most_rows(self) -> int:
-        """How many rows ``take_rows`` may expand. An operator that has any has ``row_squares``."""
+        """How many rows ``take_rows`` may expand."""
         return 0
 
     def take_rows(self, picks: Array | None, slots: Array | None) -> Array:
@@ -103,8 +102,27 @@ class Operator(PyTreeNode, abc.ABC):
         raise NotImplementedError
 
     def row_squares(self, weights: Array) -> Array:
-        """``A**2 @ weights``."""
+        """``A**2 @ weights``, likewise."""
+        return _estimate_squares(self.matvec, weights, self.shape[0])
+
+    def by_columns(self) -> Columns:
+        """The form in which single columns are read, if it ``has_entries``."""
         raise NotImplementedError
+
+    def by_rows(self) -> Columns:
+        """That of the transpose."""
+        raise NotImplementedError
+
+
+def _estimate_squares(product: Callable[[Array], Array], weights: Array, size: int) -> Array:
+    def add_probe(k: Array, total: Array) -> Array:
+        signs = jax.random.rademacher(jax.random.key(k), weights.shape, weights.dtype)
+        return total + product(jnp.sqrt(weights) * signs) ** 2
+
+    return (
+        fori_loop(_PROBES, add_probe, jnp.zeros((size, *weights.shape[1:]), weights.dtype))
+        / _PROBES
+    )
 
 
 def weighted_gram(rows: Array, weights: Array, center: Array | None) -> Array:
@@ -164,7 +182,7 @@ class Dense(Operator):
     ) -> Array:
         def add(total: Array, rows: Array, first: Array, fresh: Array) -> Array:
             own = lax.dynamic_slice_in_dim(weights, first, len(rows))
-            return total + term(rows, jnp.where(fresh, own, 0))
+            return total + term(rows, jnp.where(fresh.reshape(-1, *[1] * (own.ndim - 1)), own, 0))
 
         return self._fold_blocks(add, jnp.zeros(shape, weights.dtype))
 
@@ -176,7 +194,14 @@ class Dense(Operator):
         return matmul(self.matrix * weights[None, :], self.matrix.T)
 
     def column_squares(self, weights: Array) -> Array:
-        return self._sum_blocks(lambda rows, own: matmul(own, rows**2), weights, self.shape[1])
+        shape = self.shape[1], *weights.shape[1:]
+        return self._sum_blocks(lambda rows, own: matmul(own.T, rows**2).T, weights, *shape)
+
+    def by_columns(self) -> Columns:
+        return DenseColumns(self.matrix)
+
+    def by_rows(self) -> Columns:
+        return DenseColumns(self.matrix.T)
 
     @property
     def most_rows(self) -> int:

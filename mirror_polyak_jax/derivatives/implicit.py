@@ -114,7 +114,9 @@ def _exact_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
 
     moved, values = zip(*map(block_tangent, range(len(blocks))), strict=True)
     variables = [block.variables for block in problem.blocks(result.answer)]
-    answer = motion.of(lambda p, v: p.answer_from_blocks(v), (variables, list(moved)))
+    answer = motion.of(
+        lambda p, v: p.answer_from_blocks(v, result.answer), (variables, list(moved))
+    )
 
     def checked(trusted: Array, tree: Any) -> Any:
         return jax.tree.map(lambda tangent: motion.nan_unless(trusted, tangent), tree)
@@ -141,7 +143,7 @@ def _certified_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
     variables = [at.unravel(block.point) for at, block in zip(found, blocks, strict=True)]
     # The polished point is also the output: the caller's own derivatives are taken there.
     improved = blocks[0].converged | blocks[-1].converged
-    answer = select(improved, problem.answer_from_blocks(variables), result.answer)
+    answer = select(improved, problem.answer_from_blocks(variables, result.answer), result.answer)
     return _exact_jvp((primals[0], result._replace(answer=answer), blocks), tangents)
 
 

@@ -55,9 +55,17 @@ class Method(PyTreeNode, abc.ABC):
     def check(self, problem: AbstractProblem) -> None:
         """Raises if it cannot handle the problem. It runs before the jitted solve."""
 
+    def prepare(self, problem: AbstractProblem) -> AbstractProblem:
+        """The problem with what depends on its data alone, which a path works out only once."""
+        return problem
+
     def formulate(self, problem: AbstractProblem) -> AbstractProblem:
         """The form of the problem whose points it moves."""
         return problem
+
+    def stand_in(self, problem: Any) -> AbstractProblem | None:
+        """A far smaller form of a prepared problem, whose solutions are starts along a path."""
+        return None
 
     def is_valid(self) -> Any:
         """The constructor's checks again, for traced numbers."""

@@ -14,8 +14,8 @@ from mirror_polyak_jax.step.projection import is_sequential, project_onto_cut
 class MirrorPolyak(Method):
     """The Bregman projection onto the cut ``f(x) + <g, y - x> <= f*``, as in the paper.
 
-    Each step takes one gradient. It is the default of ``minimize``, and of ``solve`` wherever
-    nothing faster applies.
+    Each step takes one gradient. It is the default of ``minimize`` given ``f_min``, and of
+    ``solve`` for ``lift``.
 
     Args:
         projection: ``"joint"`` projects onto the cut and the constraint together, and has all of
@@ -31,6 +31,9 @@ class MirrorPolyak(Method):
 
     def __init__(self, *, projection: str = "joint") -> None:
         self.sequential = is_sequential(projection)
+
+    def check(self, problem: AbstractProblem) -> None:
+        problem.check_lifting()
 
     def formulate(self, problem: AbstractProblem) -> AbstractProblem:
         return problem.lifted()

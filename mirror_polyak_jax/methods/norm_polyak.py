@@ -32,6 +32,7 @@ class NormPolyak(Method):
 
     def check(self, problem: AbstractProblem) -> None:
         """Raises for a map with no norm. Some can tell only while their numbers are concrete."""
+        problem.check_lifting()
         lifted = problem.lifted()
         for mirror_map, leaf in zip(
             lifted.maps, jax.tree.leaves(lifted.initial_point), strict=True

@@ -75,6 +75,14 @@ class Problem(PyTreeNode):
         """
         raise NotImplementedError
 
+    @property
+    def l1_max(self) -> Array:
+        """For a linear model, the least ``l1`` at which all coefficients are 0.
+
+        For ``hinge`` and ``quantile``, ties among the rows can make it larger than the least.
+        """
+        raise AttributeError("Only a linear model has an l1_max.")
+
 
 class AbstractProblem(Problem, abc.ABC):
     """The objective, its set and its geometry. It knows nothing of bounds or of methods.
@@ -119,6 +127,9 @@ class AbstractProblem(Problem, abc.ABC):
         """The same problem with a user's warm start, which it checks."""
         raise NotImplementedError
 
+    def check_lifting(self) -> None:
+        """Raises if there is no ``lifted`` form."""
+
     def lifted(self) -> "AbstractProblem":
         """The form that has a known optimal value, for Polyak's step."""
         return self
@@ -131,7 +142,8 @@ class AbstractProblem(Problem, abc.ABC):
     def blocks(self, answer: Answer) -> list[Block]:
         """The optimality conditions. The first block's objective is the problem's value."""
 
-    def answer_from_blocks(self, variables: Sequence[Any]) -> Answer:
+    def answer_from_blocks(self, variables: Sequence[Any], near: Answer) -> Answer:
+        """The answer that the variables of ``blocks(near)`` stand for."""
         return Answer(*variables)
 
     def _placed(self, tree: Any) -> list[Point]:

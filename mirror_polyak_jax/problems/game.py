@@ -64,7 +64,7 @@ class MatrixGame(AbstractProblem):
 
         return [Block((answer.x, answer.dual), self.maps, payoff, self.field)]
 
-    def answer_from_blocks(self, variables: Sequence[Any]) -> Answer:
+    def answer_from_blocks(self, variables: Sequence[Any], near: Answer) -> Answer:
         return Answer(*variables[0])
 
 

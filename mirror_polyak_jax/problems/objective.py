@@ -80,15 +80,14 @@ class Objective(AbstractProblem):
         return add_up([value, *penalties], value.dtype), jax.tree.leaves(gradient)
 
     def answer(self, points: Sequence[Point]) -> Answer:
-        return self.answer_from_blocks([self._variables(points)])
+        return self._answer(self._variables(points))
 
-    def lifted(self) -> AbstractProblem:
+    def check_lifting(self) -> None:
         if self.f_min is None:
             raise TypeError(
                 "method: this method needs f_min, the optimal value of fun. If that is unknown, "
                 "leave out method."
             )
-        return self
 
     def primal(self) -> AbstractProblem:
         return self
@@ -97,7 +96,10 @@ class Objective(AbstractProblem):
         variables = (answer.x, answer.intercept) if self.splits_intercept else answer.x
         return [Block(variables, self.maps, self.smooth_value)]
 
-    def answer_from_blocks(self, variables: Sequence[Any]) -> Answer:
-        if self.splits_intercept:
-            return Answer(variables[0][0], intercept=variables[0][1])
-        return Answer(variables[0])
+    def answer_from_blocks(self, variables: Sequence[Any], near: Answer) -> Answer:
+        return self._answer(variables[0])
+
+    def _answer(self, variables: Any) -> Answer:
+        return (
+            Answer(variables[0], None, variables[1]) if self.splits_intercept else Answer(variables)
+        )

@@ -106,7 +106,8 @@ def solve(
     Args:
         problem: From ``ridge``, ``logistic``, ``fenchel``, ``lift`` and the like.
         method: By default the fastest that applies: ``ExactCuts()`` for a smooth loss with an L2
-            penalty, ``Barrier()`` for a dense matrix game, and otherwise ``MirrorPolyak()``.
+            penalty, ``Barrier()`` for a kinked loss or a dense game, a Newton method for any other
+            linear model, and ``MirrorPolyak()`` for ``lift``.
         warm_start: A ``Solution`` of a similar problem, or a primal point.
         rtol: By default 1e-8 in float64 and 1e-5 in float32.
         atol: By default 0, except where the optimal value may be 0. There it is in proportion to

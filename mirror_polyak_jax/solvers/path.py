@@ -1,6 +1,8 @@
 """Regularisation paths."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,25 +25,29 @@ from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS, Options
 from mirror_polyak_jax.solvers.run import axes_of, run, warn_on_failure
 from mirror_polyak_jax.solvers.sharding import with_automatic_sharding
 
+_BATCH = 20
+
 
 def solve_path(
     problem: Problem,
-    lams: Any,
+    lams: Any = None,
     *,
+    l1s: Any = None,
     method: Method | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
 ) -> Solution:
-    """Solves a linear model for many values of ``lam``, each warm-started from the larger ones.
+    """Solves a linear model for many values of ``lam`` or of ``l1``, from the largest down.
 
-    On a CPU this is faster than ``jax.vmap`` over ``lam``. The fields of the solution have a
-    leading axis in the order of ``lams``, and its ``state`` is empty.
+    Each is warm-started from the last, so on a CPU this is faster than ``jax.vmap``. The fields of
+    the solution have a leading axis in the order of the values, and its ``state`` is empty.
 
     Args:
-        problem: From ``fenchel`` or a named linear model. Its own ``lam`` is replaced; for
-            ``elastic_net`` that is ``l2``, and ``l1 / l2`` stays as it is.
-        lams: A vector of positive values, in any order.
+        problem: From ``fenchel`` or a named linear model.
+        lams: Positive values, in any order, to replace its ``lam``. For ``elastic_net`` that is
+            ``l2``, and ``l1 / l2`` stays as it is. If ``lam`` is 0, they stand for ``l1s``.
+        l1s: Or values to replace its ``l1``, such as fractions of ``problem.l1_max``.
         method: As in ``solve``, and so are the tolerances and ``max_steps``.
 
     >>> problem = mp.ridge(jnp.eye(2), jnp.array([2.0, 4.0]), 1.0)
@@ -49,26 +55,70 @@ def solve_path(
     [[1.  2. ]
      [0.5 1. ]]
     """
-    method = method_for(problem, method)
     if not isinstance(problem, LinearModel):
         raise TypeError("problem must be a linear model with a lam, such as mp.ridge(A, b, 1.0).")
-    lams = checks.positive("lams", as_array("lams", lams), scalar=False)
-    if np.ndim(lams) != 1 or np.size(lams) == 0:
-        raise ValueError(f"lams must be a non-empty vector, got shape {np.shape(lams)}.")
-    options = Options(problem.dtype, rtol, atol, max_steps)
-    return warn_on_failure(_solve_path(problem, lams.astype(problem.dtype), method, options))
+    if (lams is None) == (l1s is None):
+        raise TypeError("solve_path needs either lams or l1s.")
+    name, values, penalty = (
+        "lams" if l1s is None else "l1s",
+        l1s if lams is None else lams,
+        problem.penalty,
+    )
+    values = checks.positive(name, as_array(name, values), scalar=False)
+    if np.ndim(values) != 1 or np.size(values) == 0:
+        raise ValueError(f"{name} must be a non-empty vector, got shape {np.shape(values)}.")
+    along_l1 = lams is None or (not checks.is_traced(penalty.lam) and float(penalty.lam) == 0)
+    if along_l1:
+        if not penalty.is_elastic_net:
+            raise ValueError("l1s: a regularizer of your own has no L1 term to vary.")
+        problem = problem._replace(penalty=penalty._replace(l1=penalty.lam))
+    method, options = method_for(problem, method), Options(problem.dtype, rtol, atol, max_steps)
+    solve = _along_l1 if along_l1 else _along_lam
+    return warn_on_failure(solve(problem, values.astype(problem.dtype), method, options))
 
 
 @jit
-def _solve_path(problem: LinearModel, lams: Array, method: Method, options: Options) -> Solution:
-    return with_automatic_sharding(_run_path, problem, lams, method, options, row_axis=1)
+def _along_lam(problem: LinearModel, *rest: Any) -> Solution:
+    path = functools.partial(_run_path, vary_penalty=lambda penalty, lam: penalty.with_lam(lam))
+    return with_automatic_sharding(path, problem, *rest, row_axis=1)
 
 
-def _run_path(problem: LinearModel, lams: jax.Array, method: Method, options: Options) -> Solution:
+@jit
+def _along_l1(problem: LinearModel, *rest: Any) -> Solution:
+    path = functools.partial(_run_path, vary_penalty=lambda penalty, l1: penalty._replace(l1=l1))
+    return with_automatic_sharding(path, problem, *rest, row_axis=1)
+
+
+def _in_batches(function: Callable[..., Solution], points: tuple[Array, ...]) -> Solution:
+    """A batch shares each pass over the data. They are equal, so that one is compiled."""
+    count = len(points[0])
+    batches = -(-count // _BATCH)
+    picks = jnp.minimum(jnp.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
+    found = lax.map(jax.vmap(function), tuple(part[picks] for part in points))
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], found)
+
+
+def _run_path(
+    problem: Any, lams: Array, method: Method, options: Options, *, vary_penalty: Callable[..., Any]
+) -> Solution:
+    problem = method.prepare(problem)
+    if (stand_in := method.stand_in(problem)) is not None:
+        fixed = jax.tree.map(lax.stop_gradient, (lams, method, options))
+        rough = _run_path(stand_in, *fixed, vary_penalty=vary_penalty)
+
+        def finish(point: tuple[Array, Array, Array]) -> Solution:
+            penalty, start = vary_penalty(problem.penalty, point[0]), Answer(point[1])
+            found = run(problem._replace(penalty=penalty, warm_start=start), method, options, None)
+            return dataclasses.replace(found, steps=found.steps + point[2], state={})
+
+        return _in_batches(finish, (lams, rough.x, rough.steps))
+
     def solve_one(carry: tuple[Answer, Answer], point: Any) -> tuple[Any, Solution]:
         (before, last), (lam, stride) = carry, point
         start = jax.tree.map(lambda old, new: new + stride * (new - old), before, last)
-        scaled = problem._replace(penalty=problem.penalty.with_lam(lam), warm_start=start)
+        if not problem.penalty.is_ridge:  # A coefficient on its way to 0 stops there.
+            start = start._replace(x=jnp.where(start.x * last.x > 0, start.x, 0))
+        scaled = problem._replace(penalty=vary_penalty(problem.penalty, lam), warm_start=start)
         solution = run(scaled, method, options, None)
         found = problem.to_user(Answer(solution.x, None, solution.intercept), inverse=True)
         found = lax.stop_gradient(found)

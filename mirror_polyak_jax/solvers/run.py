@@ -36,6 +36,7 @@ def run(problem: AbstractProblem, method: Method, options: Options, stored: Any)
     problem = jax.tree.map(
         lambda node: node if _is_function(node) else vary(node, axes), problem, is_leaf=_is_function
     )
+    problem = method.prepare(problem)
     *fixed, stored = jax.tree.map(lax.stop_gradient, (problem, method, options, stored))
     driver = Driver(*fixed, axes)  # type: ignore[call-arg]
     if stored is None:

@@ -235,5 +235,3 @@ def test_methods_say_what_they_cannot_handle():
         mp.solve(mp.elastic_net(A, b, 1.0, 1.0), method=mp.ExactCuts())
     with pytest.raises(ValueError, match="ExactCuts needs"):
         mp.minimize(jnp.sum, b, f_min=0.0, method=mp.ExactCuts())
-    with pytest.raises(ValueError, match="intercept=True needs a plain L2"):
-        mp.ridge(A, b, 1.0, intercept=True, nonnegative=True)

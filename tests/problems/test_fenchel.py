@@ -21,9 +21,7 @@ def test_elastic_net_matches_scikit_learn_with_exact_zeros(dtype):
     x = linear_model.ElasticNet(**settings, tol=1e-14, max_iter=10**5).fit(A, b).coef_
     best = np.sum((A @ x - b) ** 2) / 2 + l1 * np.abs(x).sum() + l2 * x @ x / 2
     solution = mp.solve(mp.elastic_net(A, b, l1, l2), max_steps=500)
-    # One zero is within 3% of entering the support, which a float32 gap cannot decide.
-    undecided = (x == 0) & (abs(A.T @ (A @ x - b)) > 0.95 * l1) & (dtype == "float32")
-    np.testing.assert_array_equal((solution.x != 0)[~undecided], (x != 0)[~undecided])
+    np.testing.assert_array_equal(solution.x != 0, x != 0)
     assert np.linalg.norm(solution.x - x) <= np.sqrt(2 * solution.gap / l2)
     assert abs(solution.value - best) <= solution.gap + 8 * np.finfo(dtype).eps * best
 
@@ -77,11 +75,6 @@ def test_a_users_own_regularizer():
     solution = mp.solve(mp.fenchel(A, mp.losses.Squared(b), 2.0, regularizer=Weighted(weights)))
     expected = np.linalg.solve(A.T @ A + 2 * np.diag(weights), A.T @ b)
     np.testing.assert_allclose(solution.x, expected, atol=1e-3)
-
-
-def test_a_lifting_that_is_not_finite_is_refused():
-    with pytest.raises(ValueError, match=r"l2 must be positive.*dual is infinite"):
-        mp.elastic_net(np.eye(2), np.ones(2), 1.0, 0.0)
 
 
 def game_value(A):

@@ -10,7 +10,7 @@ from jax import Array
 
 from mirror_polyak_jax.certificates.cuts import Tangent
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.linalg import estimate_diagonal
+from mirror_polyak_jax.core.linalg import estimate_diagonal, hessian_product
 from mirror_polyak_jax.core.loops import run_if
 from mirror_polyak_jax.core.numerics import (
     add_up,
@@ -22,7 +22,7 @@ from mirror_polyak_jax.core.numerics import (
 )
 from mirror_polyak_jax.geometry.base import Point
 from mirror_polyak_jax.methods.barrier import tuning
-from mirror_polyak_jax.methods.barrier.newton import hessian_product, solve_newton
+from mirror_polyak_jax.methods.barrier.newton import solve_newton
 from mirror_polyak_jax.methods.barrier.region import Region
 from mirror_polyak_jax.problems.probed import Probed
 

@@ -14,6 +14,7 @@ from mirror_polyak_jax.core.numerics import select
 from mirror_polyak_jax.methods.barrier import tuning
 from mirror_polyak_jax.methods.barrier.game import GameBarrier
 from mirror_polyak_jax.methods.barrier.interior import BarrierState, Direction, Interior
+from mirror_polyak_jax.methods.barrier.kinked import KinkBarrier
 from mirror_polyak_jax.methods.base import Method, Outcome, Proposal
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.probed import Probed
@@ -26,7 +27,8 @@ class Barrier(Method):
     The Hessian comes from autodiff, or from differences of gradients if JAX can differentiate only
     once. It is formed for up to 48 unknowns, and for up to 1,024 if conjugate gradients are slow.
     Beyond that, memory is linear. Each step tries one point. With a ``Euclidean`` map or an L1
-    term, active bounds and zeros are exact. In ``solve`` it also solves a dense matrix game.
+    term, active bounds and zeros are exact. In ``solve`` it also solves dense matrix games,
+    and hinge and quantile models.
 
     >>> fun = lambda x: jnp.sum((x - jnp.array([0.25, 2.0])) ** 2)
     >>> box = mp.Euclidean(constraint=mp.Box(0.0, 1.0))
@@ -39,7 +41,7 @@ class Barrier(Method):
     leaves_start = True
 
     def specialized(self, problem: AbstractProblem) -> Method:
-        return GameBarrier() if GameBarrier().supports(problem) else self
+        return next((m for m in (GameBarrier(), KinkBarrier()) if m.supports(problem)), self)
 
     def check(self, problem: AbstractProblem) -> None:
         if not has_barrier(problem):

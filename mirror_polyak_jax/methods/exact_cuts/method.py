@@ -8,16 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate
-from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.loops import run_if
 from mirror_polyak_jax.core.numerics import divide, dot, largest_entry
-from mirror_polyak_jax.core.rounding import epsilon, reproducibility
+from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.methods.base import Method, Outcome, Proposal, unless_stalled
 from mirror_polyak_jax.methods.exact_cuts import tuning
-from mirror_polyak_jax.methods.exact_cuts.pace import Pace, is_resolved, keep_pace, start_pace
 from mirror_polyak_jax.methods.exact_cuts.preconditioners import choose_preconditioner
 from mirror_polyak_jax.methods.exact_cuts.schedule import Schedule, record, renew, start_schedule
 from mirror_polyak_jax.methods.exact_cuts.subspace import minimize_over_span
+from mirror_polyak_jax.methods.linear_steps import (
+    Pace,
+    has_descended,
+    is_resolved,
+    keep_pace,
+    refreshed,
+    start_pace,
+)
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.linear.model import LinearModel, Position
 from mirror_polyak_jax.status import Status
@@ -60,13 +66,13 @@ class ExactCuts(Method):
     """
 
     def supports(self, problem: AbstractProblem) -> bool:
-        return isinstance(problem, LinearModel) and problem.penalty.is_ridge
+        return isinstance(problem, LinearModel) and problem.is_smooth and problem.penalty.is_ridge
 
     def check(self, problem: AbstractProblem) -> None:
         if not self.supports(problem):
             raise ValueError(
                 "method: ExactCuts needs a linear model with a smooth loss and a plain L2 penalty, "
-                "such as mp.ridge or mp.logistic. Use MirrorPolyak for anything else."
+                "such as mp.ridge or mp.logistic. Leave out method for anything else."
             )
 
     def formulate(self, problem: Any) -> AbstractProblem:
@@ -85,7 +91,7 @@ class ExactCuts(Method):
         self, problem: LinearModel, current: Iterate, state: Any, tolerance: Array, active: Array
     ) -> Proposal:
         position, gap = current.points, current.score.excess
-        gradient = problem.penalty.lam * position.x + current.grads
+        gradient = problem.penalty.l2 * position.x + current.grads
         schedule = renew(
             problem,
             state.schedule,
@@ -117,7 +123,7 @@ class ExactCuts(Method):
         step, t, curvature = minimize_over_span(
             problem, position, state.last_step, directions, active
         )
-        moved, peak = _refreshed(problem, jax.tree.map(jnp.add, position, step), state.peak, active)
+        moved, peak = refreshed(problem, jax.tree.map(jnp.add, position, step), state.peak, active)
 
         # Cancellation among the directions magnifies rounding. Left to grow, it would pass for
         # a feature of the data, so such a step is not reused.
@@ -129,7 +135,9 @@ class ExactCuts(Method):
             jnp.where(size > 0, error, 0),
             peak,
             divide(curvature * largest_entry(leading), dot(unit, _unit(leading))),
-            is_resolved(problem, position, step, gradient),
+            is_resolved(
+                problem, position, step, current.grads, dot(problem.penalty.l2 * position.x, step.x)
+            ),
             schedule,
             state.pace,
         )
@@ -141,7 +149,7 @@ class ExactCuts(Method):
         state, gap = proposal.state, new.score.excess
         schedule, ratio = state.schedule, state.curvature_ratio
         fair = (ratio > tuning.FAIR_CURVATURE[0]) & (ratio < tuning.FAIR_CURVATURE[1])
-        descended = old.score.value - new.score.value > reproducibility(gap) * abs(old.score.value)
+        descended = has_descended(old, new)
         resolved, crawling = state.resolved, jnp.zeros((), bool)
         if gap.dtype == jnp.float32 and choose_preconditioner(problem).is_newton:
             # Newton steps that stay slow are working on curvature below the Hessian's rounding.
@@ -150,7 +158,7 @@ class ExactCuts(Method):
             crawling = schedule.ready & (state.pace.steps_since_halving >= tuning.CRAWL_STEPS)
         pace = keep_pace(state.pace, gap, descended, resolved)
         schedule = record(schedule, divide(gap, old.score.excess), ~fair)
-        status = unless_stalled(proposal.status, pace.is_stalled | crawling)
+        status = unless_stalled(proposal.status, (pace.idle_steps > tuning.IDLE_STEPS) | crawling)
         return Outcome(new, state._replace(schedule=schedule, pace=pace), proposal.stepsize, status)
 
 
@@ -162,14 +170,3 @@ def _without_shift(problem: LinearModel, x: Array) -> Array:
     """Removes what the loss ignores. The solution has none of it, and rounding would pile it up."""
     ignored = problem.datafit.loss.traits.ignores_shifts
     return x - jnp.mean(x, axis=-1, keepdims=True) if ignored else x
-
-
-def _refreshed(
-    problem: LinearModel, position: Position, peak: Array, active: Array
-) -> tuple[Position, Array]:
-    """Running predictions keep the rounding errors of a far start, so they are computed again."""
-    x, intercept, v = position
-    size = largest_entry((x, intercept))
-    stale = active & (peak > rounding.SIGNIFICANT * size)
-    v = run_if(stale, lambda _: problem.predictions(x, intercept), v)
-    return Position(x, intercept, v), jnp.where(stale, size, jnp.maximum(peak, size))

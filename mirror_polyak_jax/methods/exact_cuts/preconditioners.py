@@ -48,6 +48,7 @@ class Preconditioner:
     def __init__(self, problem: LinearModel) -> None:
         self.problem, self.operator, self.dtype = problem, problem.operator, problem.dtype
         self.n, self.d = problem.operator.shape
+        self.l2 = jnp.broadcast_to(jnp.ravel(problem.penalty.l2), (self.d,))
         self.outputs = math.prod(problem.outputs)
         products = 2 * self.operator.product_cost * math.sqrt(self.outputs)
         self.step_cost = (
@@ -154,7 +155,7 @@ class Hessian(Preconditioner):
         if memory is not None:
             scores, memory = score_rows(
                 self.operator,
-                self.problem.penalty.lam,
+                self.l2,
                 memory,
                 curvature,
                 request.last_image,
@@ -177,7 +178,7 @@ class Hessian(Preconditioner):
             roots = materialize(jnp.sqrt(sample.weights(curvature)))
             rows = (sample.rows(self.operator, center) * roots[:, None]).astype(jnp.float32)
             gram = matmul(rows.T, rows).astype(self.dtype)
-        return gram + self.problem.penalty.lam * jnp.eye(self.d, dtype=self.dtype)
+        return gram + jnp.diag(self.l2)
 
     def apply(self, built: Any, g: Array) -> Array:
         return solve_factored(built[0], g)
@@ -237,7 +238,11 @@ class CoupledHessian(Hessian):
         penalised = np.tile(np.arange(self.width) < self.d, self.outputs)
         # Shifting all intercepts alike may change nothing, so they get a little ridge too.
         free = epsilon(v) ** 0.5 * jnp.diagonal(matrix)
-        return matrix + jnp.diag(jnp.where(penalised, self.problem.penalty.lam, free))
+        return matrix + jnp.diag(
+            jnp.where(
+                penalised, jnp.tile(jnp.pad(self.l2, (0, self.width - self.d)), self.outputs), free
+            )
+        )
 
     def apply(self, built: Any, g: Array) -> Array:
         padded = jnp.pad(g, ((0, self.width - self.d), (0, 0)))
@@ -276,13 +281,13 @@ class Kernel(Preconditioner):
             used = floors > 0
             logs = jnp.log(jnp.where(used, floors, 1))
             typical = jnp.exp(divide(jnp.sum(logs), jnp.sum(used, dtype=self.dtype)))
-            common = jnp.maximum(self.problem.penalty.lam, self.d * typical)
-            inverse_penalty = common / jnp.maximum(common, floors)
+            common = jnp.maximum(jnp.min(self.l2), self.d * typical)
+            inverse_penalty = common / jnp.maximum(jnp.maximum(common, self.l2), floors)
             return _KernelMatrix(self.operator.kernel(inverse_penalty), inverse_penalty)
 
         kernel, roots = run_if(request.first, form, previous[0]), jnp.sqrt(curvature)
         matrix = kernel.matrix * roots[:, None] * roots[None, :]
-        ridge = jnp.maximum(self.problem.penalty.lam, rounding.SUM * eps * jnp.trace(matrix))
+        ridge = jnp.maximum(jnp.min(self.l2), rounding.SUM * eps * jnp.trace(matrix))
         matrix = self._without_intercept(roots, self._without_intercept(roots, matrix).T)
         identity = jnp.eye(self.n, dtype=self.dtype)
         return kernel, roots, ridge, factorize(matrix + ridge * identity, eps)
@@ -311,9 +316,7 @@ class Diagonal(Preconditioner):
         return jnp.zeros(self.d, self.dtype)
 
     def build(self, previous: Any, request: Request) -> Any:
-        return 1 / (
-            self.operator.column_squares(self.row_curvature(request.v)) + self.problem.penalty.lam
-        )
+        return 1 / (self.operator.column_squares(self.row_curvature(request.v)) + self.l2)
 
     def apply(self, built: Any, g: Array) -> Array:
         return built.reshape((-1,) + (1,) * (g.ndim - 1)) * g

@@ -23,7 +23,7 @@ def minimize_over_span(
     Each direction comes with its image under ``A``, and the last is ``last_step``.
     Also returns the step's coefficients, and the curvature along the first direction.
     """
-    datafit, lam, (x, _, v) = problem.datafit, problem.penalty.lam, position
+    datafit, lam, (x, _, v) = problem.datafit, problem.penalty.l2, position
     stacked_x, stacked_v = (jnp.stack(parts) for parts in zip(*directions, strict=True))
     intercepts = None
     if last_step.intercept is not None:
@@ -31,14 +31,15 @@ def minimize_over_span(
     basis = Position(stacked_x, intercepts, stacked_v)
     if basis.intercept is not None:
         # Each direction carries the move of the intercept that keeps it optimal to first order.
-        hessian, solve = datafit.hessian(v), intercept_solver(datafit, v, datafit.gradient(v))
+        hessian = datafit.hessian(v)
+        solve = intercept_solver(datafit, v, datafit.gradient(v), hessian)
         shifts = jax.vmap(lambda image: -solve(jnp.sum(hessian(image), axis=0)))(basis.v)
         basis = Position(basis.x, basis.intercept + shifts, basis.v + shifts[:, None])
 
     size = len(directions)
     flat_x, flat_v = basis.x.reshape(size, -1), basis.v.reshape(size, -1)
-    penalty_slope = lam * matmul(flat_x, x.reshape(-1))
-    penalty_curvature = lam * matmul(flat_x, flat_x.T)
+    bent = jax.vmap(lambda direction: lam * direction)(basis.x).reshape(size, -1)
+    penalty_slope, penalty_curvature = matmul(bent, x.reshape(-1)), matmul(bent, flat_x.T)
 
     def combine(t: Array, parts: Array) -> Array:
         return sum((t[k] * parts[k] for k in range(1, size)), t[0] * parts[0])

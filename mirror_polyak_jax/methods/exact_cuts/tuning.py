@@ -7,7 +7,6 @@ SPAN_ROUNDS = 4  # Newton iterations for that.
 
 # Giving up.
 IDLE_STEPS = 12  # Whose slope is lost in rounding.
-AGREEMENT = 0.1  # Two ways to compute a slope that differ by more show rounding.
 LOST_CURVATURE = 0.1  # A float32 Hessian that overstates the curvature more is rounding.
 CRAWL_STEPS = 60  # Newton steps without a halving of the gap, in float32.
 

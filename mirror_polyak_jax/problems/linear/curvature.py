@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from mirror_polyak_jax.core.numerics import like
 from mirror_polyak_jax.problems.base import Curvature
 
 # In wide data, only columns with this many times the mean curvature are scaled.
@@ -13,8 +14,8 @@ _OUTLIER = 4
 
 
 def gram_curvature(model: Any) -> Curvature:
-    """For ``w = (x, intercept)``, and a penalty whose smooth part is ``lam |x|^2 / 2``."""
-    operator, datafit, lam = model.operator, model.datafit, model.penalty.lam
+    """For ``w = (x, intercept)``, and a penalty whose smooth part is ``sum(l2 x^2) / 2``."""
+    operator, datafit, lam = model.operator, model.datafit, model.penalty.l2
     n, d = operator.shape
 
     def predictions(w: Array) -> Array:
@@ -38,7 +39,7 @@ def gram_curvature(model: Any) -> Curvature:
 
     def matrix(w: Array) -> Array:
         weights = row_curvatures(w)
-        gram = operator.gram(weights, None) + lam * jnp.eye(d, dtype=w.dtype)
+        gram = operator.gram(weights, None) + jnp.diag(like(lam, w[:d]))
         if not model.has_intercept:
             return gram
         border = pull_back(weights, jnp.zeros_like(w))

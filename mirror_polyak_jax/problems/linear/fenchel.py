@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,23 +16,14 @@ from mirror_polyak_jax.data.matrices import as_matrix, as_operator
 from mirror_polyak_jax.data.origin import column_origins
 from mirror_polyak_jax.problems.base import Problem
 from mirror_polyak_jax.problems.linear.datafit import Datafit
+from mirror_polyak_jax.problems.linear.kinked_model import KinkedModel
 from mirror_polyak_jax.problems.linear.losses.base import Loss, as_abstract_loss
 from mirror_polyak_jax.problems.linear.model import LinearModel, Origin
-from mirror_polyak_jax.problems.linear.penalties.base import Penalty, Regularizer
+from mirror_polyak_jax.problems.linear.penalties.base import Regularizer
 from mirror_polyak_jax.problems.linear.penalties.elastic_net import L2, as_penalty
 
 # The rounding error of a typical target, as a share of the targets' spread.
 _NOTICEABLY_LOST, _MOSTLY_LOST = 1e-4, 1e-2
-
-
-def check_lam(name: str, lam: Any) -> Any:
-    lam = checks.as_numbers(name, lam)
-    if np.ndim(lam) == 0 and not checks.is_traced(lam) and float(lam) == 0:
-        raise ValueError(
-            f"{name} must be positive, got 0. Without an L2 term the dual is infinite almost "
-            f"everywhere, so the lifting has no finite gap. Use a small {name}, or mp.minimize."
-        )
-    return checks.positive(name, lam)
 
 
 def _cast(name: str, tree: Any, dtype: Any) -> Any:
@@ -76,56 +66,110 @@ def _dtype_for(matrix: Any, target: Any) -> Any:
     return widest if lost > _NOTICEABLY_LOST else dtype
 
 
+def _as_offset(offset: Any, n: int, outputs: tuple[int, ...]) -> Any:
+    offset = as_targets("offset", offset, many=bool(outputs))
+    if offset.shape not in ((n,), (n, *outputs)):
+        raise ValueError(f"offset has shape {offset.shape}, but predictions have {(n, *outputs)}.")
+    xp = checks.namespace(offset)
+    return xp.broadcast_to(xp.reshape(offset, (n, *[-1] * len(outputs))), (n, *outputs))
+
+
+def _as_column_weights(penalty_weight: Any, d: int, outputs: tuple[int, ...], dtype: Any) -> Any:
+    weights = as_finite("penalty_weight", as_targets("penalty_weight", penalty_weight), dtype)
+    if weights.shape != (d,):
+        raise ValueError(f"penalty_weight has {len(weights)} entries, but A has {d} columns.")
+    checks.require(
+        checks.is_positive(weights),
+        "penalty_weight must be positive, or no gap would be finite. For a constant column use "
+        "intercept=True. For any other, a weight of 1e-3 leaves it all but unpenalised.",
+    )
+    return weights.reshape(d, *[1] * len(outputs))
+
+
+def _as_strength(name: str, value: Any, dtype: Any) -> Any:
+    value = checks.positive(name, value, or_zero=True)
+    cast = value.astype(dtype) if isinstance(value, jax.Array) else _cast(name, value, dtype)
+    if not checks.is_traced(value) and float(value) > 0:
+        checks.require(float(value) >= np.finfo(dtype).tiny, f"{name} is too small for {dtype}.")
+    return cast
+
+
+def _is_zero(value: Any) -> bool:
+    return not checks.is_traced(value) and float(value) == 0
+
+
+def _warn_of_row_order(named: dict[str, Any]) -> None:
+    for (name, labels), (other_name, other) in itertools.combinations(named.items(), 2):
+        warn_if_reordered(other_name, other, name, labels)
+
+
 def linear_model(
     A: Any,
     loss: Loss,
-    penalty_for: Callable[[Any], Penalty],
+    regularizer: Regularizer,
+    lam: Any,
+    l1: Any,
+    penalty_weight: Any,
+    intercept: Any,
+    sample_weight: Any,
+    offset: Any,
     *,
-    intercept: bool = False,
-    sample_weight: Any = None,
+    is_elastic_net: bool = False,
 ) -> LinearModel:
-    """``penalty_for`` takes the dtype of the solve, which the data decides."""
+    """``elastic_net`` calls its ``lam`` ``l2``, and a path along it keeps ``l1 / l2``."""
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}.")
     rows = {"A": row_labels(A), "b": getattr(loss, "row_index", None)}
-    for (name, labels), (other_name, other) in itertools.combinations(
-        {**rows, "sample_weight": row_labels(sample_weight)}.items(), 2
-    ):
-        warn_if_reordered(other_name, other, name, labels)
-    matrix, whole_loss = as_matrix(A), as_abstract_loss(loss)
-    n = matrix.shape[0]
-    target, residual_loss = whole_loss.as_residual()
-    whole_loss.check_rows(n, float_dtype(matrix.dtype))
-    dtype = _dtype_for(matrix, target)
-    weights = None if sample_weight is None else _as_weights(sample_weight, n, dtype)
-    datafit, penalty = Datafit(_cast("b", residual_loss, dtype), weights), penalty_for(dtype)
-    operator, row = as_operator(matrix, dtype, centred=bool(intercept), weights=weights)
-    if not intercept:
-        return LinearModel(operator, _cast("b", target, dtype), datafit, penalty, None)
-
-    if not penalty.is_ridge:
-        raise ValueError(
-            "intercept=True needs a plain L2 penalty: no method handles it together with an L1 "
-            "term or a constraint. For a squared loss, centre A and b instead."
-        )
-    checks.require(
-        datafit.has_best_intercept(dtype),
-        "b: with intercept=True there is no minimiser, because a class has no rows of positive "
-        "weight (or all counts are zero) and the intercept would go to infinity.",
+    _warn_of_row_order(
+        {**rows, "sample_weight": row_labels(sample_weight), "offset": row_labels(offset)}
     )
-    level = np.zeros((), dtype)
-    if target is not None:
-        level = column_origins(target, weights, dtype)
-        xp = checks.namespace(target, level)
-        target = xp.asarray(target) - xp.broadcast_to(level.astype(target.dtype), target.shape)
-    return LinearModel(operator, _cast("b", target, dtype), datafit, penalty, Origin(row, level))
+    matrix, whole_loss = as_matrix(A), as_abstract_loss(loss)
+    (n, d), outputs = matrix.shape, () if loss.num_outputs is None else (loss.num_outputs,)
+    whole_loss.check_rows(n, float_dtype(matrix.dtype))
+    target, residual_loss = whole_loss.as_residual()
+    if offset is not None:
+        offset = _as_offset(offset, n, outputs)
+        target = -offset if target is None else target - offset
+    dtype = _dtype_for(matrix, target)
 
+    lam_name = "l2" if is_elastic_net else "lam"
+    lam, l1 = _as_strength(lam_name, lam, dtype), _as_strength("l1", l1, dtype)
+    if _is_zero(lam) and _is_zero(l1):
+        raise ValueError(
+            f"{lam_name} must be positive unless l1 is. With no penalty the dual is infinite "
+            "almost everywhere, so no gap is finite. For an unpenalised fit, pass its loss to "
+            "mp.minimize."
+        )
+    if _is_zero(lam) and not (whole_loss.has_conjugate or whole_loss.traits.kinked):
+        raise ValueError(f"loss: with {lam_name} = 0, {type(loss).__name__} must define conjugate.")
+    if penalty_weight is not None:
+        penalty_weight = _as_column_weights(penalty_weight, d, outputs, dtype)
+    regularizer = _cast("regularizer", regularizer, dtype)
+    penalty = as_penalty(regularizer, lam, None if _is_zero(l1) else l1, penalty_weight)
+    if is_elastic_net:
+        penalty = penalty._replace(l1_follows_lam=not _is_zero(l1))
 
-def as_lam(name: str, lam: Any, dtype: Any) -> Any:
-    lam = lam.astype(dtype) if isinstance(lam, jax.Array) else _cast(name, lam, dtype)
-    if not checks.is_traced(lam):
-        checks.require(float(lam) >= np.finfo(dtype).tiny, f"{name} is too small for {dtype}.")
-    return lam
+    weights = None if sample_weight is None else _as_weights(sample_weight, n, dtype)
+    datafit = Datafit(_cast("b", residual_loss, dtype), weights)
+    operator, row = as_operator(matrix, dtype, centred=bool(intercept), weights=weights)
+    origin = None
+    if intercept:
+        checks.require(
+            datafit.has_best_intercept(dtype),
+            "b: with intercept=True there is no minimiser, because a class has no rows of positive "
+            "weight (or all counts are zero) and the intercept would go to infinity.",
+        )
+        origin = Origin(row, np.zeros((), dtype))
+        if target is not None:
+            origin = Origin(row, column_origins(target, weights, dtype))
+            xp = checks.namespace(target, origin.target)
+            target = xp.asarray(target) - xp.broadcast_to(
+                origin.target.astype(target.dtype), target.shape
+            )
+        if whole_loss.traits.ignores_shifts:  # Its intercepts must go on summing to zero.
+            origin = origin._replace(target=origin.target - origin.target.mean())
+    kind = KinkedModel if whole_loss.traits.kinked else LinearModel
+    return kind(operator, _cast("b", target, dtype), datafit, penalty, origin)
 
 
 def fenchel(
@@ -133,22 +177,30 @@ def fenchel(
     loss: Loss,
     lam: ArrayLike,
     *,
+    l1: ArrayLike = 0.0,
     regularizer: Regularizer | None = None,
     intercept: bool = False,
     sample_weight: Any = None,
+    offset: Any = None,
+    penalty_weight: Any = None,
 ) -> Problem:
-    """The problem ``sum_i w_i loss_i(a_i'x + c) + lam r(x)``, lifted by Fenchel duality.
+    """The problem ``sum_i w_i loss_i(a_i'x + c + offset_i) + lam r(x) + l1 |x|_1``.
 
     It is solved in the floating dtype of ``A``, and in JAX's default one for integer data.
 
     Args:
-        A: The ``(n, d)`` data: an array, a list, a pandas frame, a SciPy sparse matrix, a JAX
-            ``BCOO`` or ``BCSR``, or a ``LinearOperator``.
+        A: The ``(n, d)`` data: an array, a list, a pandas, polars or pyarrow frame, a SciPy
+            sparse matrix, a JAX ``BCOO`` or ``BCSR``, or a ``LinearOperator``.
         loss: One of ``mp.losses``, or your own.
-        lam: The positive weight of the regulariser.
+        lam: The weight of the regulariser. It may be 0 if ``l1`` is not.
+        l1: The weight of an L1 term, which gives exact zeros.
         regularizer: One of ``mp.regularizers``, or your own. By default ``|x|^2 / 2``.
-        intercept: Whether to fit an unpenalised ``c``. Needs the default regulariser.
+        intercept: Whether to fit an unpenalised ``c``.
         sample_weight: A non-negative ``w_i`` for each row.
+        offset: A known number to add to each row's prediction.
+        penalty_weight: A positive factor for each column, on both its L1 and its L2 term.
+
+    The named models also take ``nonnegative=True``, which constrains ``x >= 0``.
 
     >>> loss, regularizer = mp.losses.Logistic([0, 1, 1]), mp.regularizers.ElasticNet(0.1)
     >>> bool(mp.solve(mp.fenchel(jnp.eye(3), loss, 1.0, regularizer=regularizer)).success)
@@ -159,9 +211,5 @@ def fenchel(
         raise TypeError(f"loss must be an mp.losses.Loss, got {loss!r}.")
     if not isinstance(regularizer, Regularizer):
         raise TypeError(f"regularizer must be an mp.regularizers.Regularizer, got {regularizer!r}.")
-    lam = check_lam("lam", lam)
-
-    def penalty_for(dtype: Any) -> Penalty:
-        return as_penalty(_cast("regularizer", regularizer, dtype), as_lam("lam", lam, dtype))
-
-    return linear_model(A, loss, penalty_for, intercept=intercept, sample_weight=sample_weight)
+    penalty = regularizer, lam, l1, penalty_weight
+    return linear_model(A, loss, *penalty, intercept, sample_weight, offset)

@@ -15,9 +15,11 @@ from mirror_polyak_jax.problems.linear.datafit import Datafit
 _MOST_ROUNDS = 50
 
 
-def intercept_solver(datafit: Datafit, v: Array, y: Array) -> Callable[[Array], Array]:
+def intercept_solver(
+    datafit: Datafit, v: Array, y: Array, hessian: Callable[[Array], Array]
+) -> Callable[[Array], Array]:
     """Divides by the Hessian of the loss in the intercept, at predictions ``v``."""
-    hessian, eps = datafit.hessian(v), epsilon(v)
+    eps = epsilon(v)
     # Where the loss is linear, as Huber's is far out, this gives a long but finite step.
     floor = eps**0.5 * divide(jnp.sum(jnp.abs(y), axis=0), jnp.max(jnp.abs(v), axis=0, initial=1))
     if not datafit.couples_outputs:
@@ -54,7 +56,7 @@ def best_intercept_shift(datafit: Datafit, v: Array, active: Array) -> tuple[Arr
         shifted = v + like(shift, v)
         (value, noise), y = datafit.value_and_noise(shifted), datafit.gradient(shifted)
         imbalance = jnp.sum(y, axis=0)
-        step = -intercept_solver(datafit, shifted, y)(imbalance)
+        step = -intercept_solver(datafit, shifted, y, datafit.hessian(shifted))(imbalance)
         return Local(value, noise, imbalance, step, is_balanced(datafit, shifted, jnp.abs(shift)))
 
     zero = jnp.zeros_like(v, shape=v.shape[1:])

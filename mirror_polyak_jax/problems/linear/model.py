@@ -1,6 +1,6 @@
 """``datafit(A x + intercept - target) + penalty(x)``, and its Fenchel lifting."""
 
-import contextlib
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.numerics import like, matmul
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.geometry.base import Geometry, Point
@@ -16,9 +17,13 @@ from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Block
 from mirror_polyak_jax.problems.linear.curvature import gram_curvature
 from mirror_polyak_jax.problems.linear.datafit import Datafit
 from mirror_polyak_jax.problems.linear.dual_geometry import LossConjugate
+from mirror_polyak_jax.problems.linear.intercept import best_intercept_shift
 from mirror_polyak_jax.problems.linear.penalties.base import Penalty
 from mirror_polyak_jax.problems.objective import Objective
 from mirror_polyak_jax.problems.start import as_warm_start
+
+# The most unknowns for which derivatives go through a user's conjugate.
+_MOST_DUAL_CONDITIONS = 2048
 
 
 class Position(NamedTuple):
@@ -53,6 +58,7 @@ class LinearModel(AbstractProblem):
         self.operator, self.target, self.origin = operator, target, origin
         self.datafit, self.penalty = datafit, penalty
         self.warm_start: Answer | None = None
+        self.prepared: Any = None  # What a method has worked out from the data alone.
 
     @property
     def mirror(self) -> Any:
@@ -80,6 +86,14 @@ class LinearModel(AbstractProblem):
     @property
     def matrix(self) -> Array | None:
         return self.operator.array
+
+    @property
+    def l1_max(self) -> Array:
+        return _l1_max(self)
+
+    @property
+    def is_smooth(self) -> bool:
+        return not self.datafit.loss.traits.kinked
 
     @property
     def has_intercept(self) -> bool:
@@ -121,7 +135,8 @@ class LinearModel(AbstractProblem):
             return self._position(self.warm_start)
         n, d = self.operator.shape
         intercept = self.zeros() if self.has_intercept else None
-        return Position(self.zeros(d), intercept, self.shift(self.zeros(n), None))
+        start = Position(self.zeros(d), intercept, self.shift(self.zeros(n), None))
+        return start if self.penalty.is_elastic_net else self._position(Answer(start.x))
 
     def points(self, answer: Answer) -> Any:
         return self._position(answer)
@@ -143,13 +158,28 @@ class LinearModel(AbstractProblem):
             intercept = as_warm_start(start.intercept, jax.ShapeDtypeStruct(shape[1:], self.dtype))
         return self._replace(warm_start=self.to_user(Answer(x, None, intercept), inverse=True))
 
-    def lifted(self) -> AbstractProblem:
+    def check_lifting(self) -> None:
         if self.has_intercept:
             raise ValueError(
                 "intercept=True adds the dual constraint sum(y) = 0, which MirrorPolyak, "
-                "NormPolyak and your own loop cannot keep. Use ExactCuts, or append a column of "
-                "ones to A."
+                "NormPolyak and your own loop cannot keep. Use ExactCuts or the default method, "
+                "or append a column of ones to A."
             )
+        checks.require(
+            self.penalty.lam > 0,
+            "lam: with no L2 term the dual is infinite almost everywhere, so MirrorPolyak, "
+            "NormPolyak and your own loop have no finite gap. Leave out method.",
+        )
+
+    def null_dual(self) -> Array:
+        """The dual point of the best fit with ``x = 0``."""
+        v = self.shift(self.zeros(self.operator.shape[0]), None)
+        if self.has_intercept:
+            v += like(best_intercept_shift(self.datafit, v, jnp.ones((), bool))[0], v)
+        return self.datafit.gradient(v)
+
+    def lifted(self) -> AbstractProblem:
+        self.check_lifting()
         return LiftedModel(self, self._paper_start())
 
     def primal(self) -> AbstractProblem:
@@ -164,20 +194,48 @@ class LinearModel(AbstractProblem):
                 value += lax.stop_gradient(value) * jnp.sum(variables[1]) ** 2
             return value
 
-        is_gram = not self.outputs and self.penalty.is_piecewise_ridge
+        if self._has_dual_conditions:
+            return [self._dual_block(answer)]
+        is_gram = not self.outputs and self.penalty.is_elastic_net
         curvature = gram_curvature(self) if is_gram else None
         variables = answer.x, answer.intercept
         return [Block(variables, self._primal_maps(), objective, curvature=curvature)]
 
-    def answer_from_blocks(self, variables: Sequence[Any]) -> Answer:
+    @property
+    def _has_dual_conditions(self) -> bool:
+        """A user's penalty may have kinks, but its conjugate has none. That system is dense."""
+        size = self.operator.shape[1] * math.prod(self.outputs)
+        return not self.penalty.is_elastic_net and size <= _MOST_DUAL_CONDITIONS
+
+    def _dual_block(self, answer: Answer) -> Block:
+        """``u + A'y = 0`` and ``sum(y) = 0``, where ``x = grad p*(u)``."""
+
+        def lagrangian(variables: tuple[Array, Array | None]) -> Array:
+            (u, intercept), x = variables, self.penalty.maximizer(variables[0])
+            loss = self.datafit.value(self.predictions(x, intercept))
+            return loss + jnp.sum(u * x) - self.penalty.conjugate(u)
+
+        def field(variables: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
+            u, intercept = variables
+            y = self.datafit.gradient(self.predictions(self.penalty.maximizer(u), intercept))
+            if intercept is None:
+                return u + self.operator.rmatvec(y), None
+            gauge = jnp.sum(intercept) * self.datafit.loss.traits.ignores_shifts
+            return u + self.operator.rmatvec(y), jnp.sum(y, axis=0) + gauge
+
+        variables = -self.operator.rmatvec(answer.dual), answer.intercept
+        return Block(variables, [Euclidean()] * (1 + self.has_intercept), lagrangian, field)
+
+    def answer_from_blocks(self, variables: Sequence[Any], near: Answer) -> Answer:
         x, intercept = variables[0]
+        x = self.penalty.maximizer(x) if self._has_dual_conditions else x
         return Answer(x, self.datafit.gradient(self.predictions(x, intercept)), intercept)
 
     def _primal_maps(self) -> list[Geometry]:
         return [self.penalty.geometry] + [Euclidean()] * self.has_intercept
 
     def _position(self, answer: Answer) -> Position:
-        x, intercept = self.penalty.geometry.place(jnp.asarray(answer.x)).x, answer.intercept
+        x, intercept = self.penalty.feasible(jnp.asarray(answer.x)), answer.intercept
         if self.has_intercept and intercept is None:
             intercept = self.zeros()
         return Position(x, intercept, self.predictions(x, intercept))
@@ -186,6 +244,16 @@ class LinearModel(AbstractProblem):
         """The paper starts at ``x = 0`` and ``v = 0``. A warm start has ``v = A x``."""
         start = self.start()
         return start._replace(v=jnp.zeros_like(start.v)) if self.warm_start is None else start
+
+
+@jax.jit
+def _l1_max(model: LinearModel) -> Array:
+    u = -model.operator.rmatvec(lax.stop_gradient(model).null_dual())
+    weights = getattr(model.penalty, "weights", None)
+    pressure = (u if model.penalty.nonnegative else jnp.abs(u)) / (
+        1 if weights is None else weights
+    )
+    return jnp.max(pressure, initial=0)
 
 
 class LiftedModel(AbstractProblem):
@@ -205,7 +273,7 @@ class LiftedModel(AbstractProblem):
     def points(self, answer: Answer) -> Any:
         x, _, v = self.model.points(answer)
         # A loss that has no conjugate takes its dual point from the predictions.
-        with contextlib.suppress(NotImplementedError):
+        if self.model.datafit.loss.has_conjugate:
             v = self.maps[1].to_dual(answer.dual)
         return [Point(x, None), self.maps[1].place(v, v)]
 
@@ -215,5 +283,5 @@ class LiftedModel(AbstractProblem):
     def blocks(self, answer: Answer) -> list[Block]:
         return self.model.blocks(answer)
 
-    def answer_from_blocks(self, variables: Sequence[Any]) -> Answer:
-        return self.model.answer_from_blocks(variables)
+    def answer_from_blocks(self, variables: Sequence[Any], near: Answer) -> Answer:
+        return self.model.answer_from_blocks(variables, near)

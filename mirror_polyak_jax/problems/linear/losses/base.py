@@ -64,6 +64,7 @@ class Traits(NamedTuple):
         separable: The outputs of a row do not interact.
         ignores_shifts: Adding one number to all outputs of a row changes nothing.
         nonnegative: The loss is never below 0.
+        kinked: It is linear on either side of a kink.
         smoothness: A bound on the curvature of each entry.
     """
 
@@ -71,6 +72,7 @@ class Traits(NamedTuple):
     separable: bool = False
     ignores_shifts: bool = False
     nonnegative: bool = False
+    kinked: bool = False
     smoothness: float | None = None
 
 
@@ -104,6 +106,10 @@ class AbstractLoss(Loss):
     def dual_bounds(self, y: Array) -> tuple[Array, Array]:
         """Bounds on ``y`` within which the conjugate and its gradient are finite."""
         return jnp.full_like(y, -jnp.inf), jnp.full_like(y, jnp.inf)
+
+    @property
+    def has_conjugate(self) -> bool:
+        return type(self).conjugate is not Loss.conjugate
 
     def as_residual(self) -> tuple[Any, "AbstractLoss"]:
         """``(target, loss)`` with ``self(z) = loss(z - target)``: small residuals keep digits."""
@@ -152,6 +158,10 @@ class UserLoss(AbstractLoss):
 
     def conjugate(self, y: Array) -> Array:
         return self.inner.conjugate(y)
+
+    @property
+    def has_conjugate(self) -> bool:
+        return type(self.inner).conjugate is not Loss.conjugate
 
 
 def as_abstract_loss(loss: Loss) -> AbstractLoss:

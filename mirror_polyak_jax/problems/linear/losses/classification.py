@@ -17,7 +17,7 @@ from mirror_polyak_jax.geometry.binary_entropy import sigmoid_mover
 from mirror_polyak_jax.problems.linear.losses.base import AbstractLoss, TargetLoss, Traits, row_sums
 
 
-def _as_signs(b: Any) -> Any:
+def as_signs(b: Any) -> Any:
     """+1 for the larger label, -1 for the smaller, and NaN for a traced third one.
 
     A single class is positive if its label is.
@@ -54,7 +54,7 @@ _softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
 
 class _MarginLoss(TargetLoss):
     def __init__(self, b: Any) -> None:
-        self.b, self.row_index = _as_signs(b), row_labels(b)
+        self.b, self.row_index = as_signs(b), row_labels(b)
 
     def _signed_bounds(self, near: float, far: float) -> tuple[Array, Array]:
         """The bounds on ``y`` for ``near <= -b y <= far``."""

@@ -1,15 +1,15 @@
 """``Regularizer``, which users subclass, and ``Penalty``, which is what solvers need of one."""
 
 import abc
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.pytree import PyTreeNode
-from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
 from mirror_polyak_jax.core.subclasses import restore_defaults
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.geometry.euclidean import Euclidean
@@ -55,24 +55,37 @@ class Penalty(PyTreeNode, abc.ABC):
         nonnegative: Whether its domain is ``x >= 0``.
     """
 
-    static_fields = ("nonnegative",)
+    static_fields: ClassVar[tuple[str, ...]] = ("nonnegative",)
     lam: Any
     nonnegative: bool
 
     @property
     def is_ridge(self) -> bool:
-        """Whether it is ``lam |x|^2 / 2`` on all of space."""
+        """Whether it is ``sum(l2 x^2) / 2`` on all of space."""
         return False
 
     @property
-    def is_piecewise_ridge(self) -> bool:
-        """Whether ``smooth_value`` is ``lam |x|^2 / 2``."""
+    def is_elastic_net(self) -> bool:
+        """Whether ``smooth_value`` is ``sum(l2 x^2) / 2``, beside an L1 term or a sign."""
         return False
 
     @property
     def geometry(self) -> Geometry:
         """A Euclidean map that keeps the domain, and any L1 term, exact."""
         return Euclidean(constraint=NonNegative() if self.nonnegative else None)
+
+    @property
+    def l2(self) -> Any:
+        """The curvature of each entry: a number, or an array that broadcasts against ``x``."""
+        return self.lam
+
+    def threshold(self, x: Array) -> Array:
+        """The weight of each entry in the L1 term that ``geometry`` keeps exact."""
+        return jnp.zeros_like(x)
+
+    def feasible(self, x: Array) -> Array:
+        """``x``, or a point of the domain if it is outside."""
+        return self.geometry.place(x).x
 
     @abc.abstractmethod
     def smooth_value(self, x: Array) -> Array:
@@ -94,6 +107,10 @@ class Penalty(PyTreeNode, abc.ABC):
         terms = jnp.stack([self.value(x), self.conjugate(u), -jnp.sum(x * u)])
         return jnp.sum(terms), epsilon(x) * jnp.sum(jnp.abs(terms))
 
+    def shrunk(self, x: Array, u: Array) -> tuple[Array, Array] | None:
+        """For an L1 term: the largest ``s <= 1`` with ``p*(s u) = 0``, and ``p(x) - s <x, u>``."""
+        return None
+
     def with_lam(self, lam: Array) -> Self:
         """The penalty scaled so that it has this ``lam``."""
         return self._replace(lam=lam)
@@ -112,4 +129,13 @@ class UserPenalty(Penalty):
         return self.lam * self.regularizer.value(x)
 
     def conjugate(self, u: Array) -> Array:
-        return self.lam * self.regularizer.conjugate(u / self.lam)
+        # Autodiff makes NaN of a norm at exactly 0, where the conjugate itself is smooth.
+        w = u / self.lam
+        return self.lam * self.regularizer.conjugate(w + smallest_positive(w.dtype) ** 0.35)
+
+    def feasible(self, x: Array) -> Array:
+        x, center = super().feasible(x), self.maximizer(jnp.zeros_like(x))
+        # Rounding may have put a point of the edge just outside.
+        nearby = x + rounding.SUM * epsilon(x) * (center - x)
+        inside = [jnp.isfinite(self.smooth_value(point)) for point in (x, nearby)]
+        return jnp.where(inside[0], x, jnp.where(inside[1], nearby, center))

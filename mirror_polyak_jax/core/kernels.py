@@ -1,0 +1,50 @@
+"""A loop of small operations as one compiled kernel.
+
+On the CPU, XLA launches each operation on its own, which costs far more than a small one does. It
+can compile a whole loop instead, which then runs as it would in C. JAX 0.12 does so by itself, but
+0.10 only for loops of a few scalars, so this module asks for it.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+from mirror_polyak_jax.core.loops import fori_loop
+from mirror_polyak_jax.core.varying import in_shard_map
+
+T = TypeVar("T")
+
+
+def has_fast_loops() -> bool:
+    """Sharding would put collectives in a kernel, and a traced array may be sharded unseen."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1 and not in_shard_map()
+
+
+def kernel_loop(count: Any, body: Callable[[Array, T], T], start: T) -> T:
+    """``fori_loop``, for use where ``has_fast_loops``. Under vmap, the lanes take turns.
+
+    A kernel cannot call a library. So the body may hold no scatter, sort, factorisation or matrix
+    product, and no sum of thousands of entries. Nothing that it reads may be differentiated.
+    """
+    count, (leaves, structure) = jnp.asarray(count, jnp.int32), jax.tree.flatten(start)
+    closed = jax.make_jaxpr(body)(count, start)
+
+    @jax.jit
+    def loop(count: Array, consts: list[Array], leaves: list[Array]) -> list[Array]:
+        # XLA aborts on a kernel that ignores an argument, so the count seems to depend on them all.
+        signs = sum((a.reshape(-1)[0] > 0).astype(jnp.int32) for a in (*consts, *leaves))
+        step = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))
+        return fori_loop(jnp.where(signs < 0, 0, count), lambda k, c: step(k, *c), leaves)
+
+    @jax.custom_batching.sequential_vmap
+    def kernel(*arguments: Any) -> list[Array]:
+        # A constant would be folded into the kernel, and so ignored.
+        outputs = loop(*lax.optimization_barrier(arguments))
+        return set_xla_metadata(outputs, xla_cpu_small_call=True, inlineable=False)
+
+    return jax.tree.unflatten(structure, kernel(count, closed.consts, leaves))

@@ -1,0 +1,1 @@
+"""Newton steps on a working set, for an L1 term or a sign constraint."""
