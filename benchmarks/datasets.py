@@ -1,5 +1,6 @@
 """The public data sets of the benchmarks, read from a folder, and the generated ones."""
 
+import functools
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 from sklearn.datasets import load_breast_cancer, load_digits, load_svmlight_file
+from sklearn.preprocessing import scale
 
 LIBSVM = ("heart_scale", "a1a", "mushrooms", "a9a", "w8a")
 
@@ -33,6 +35,12 @@ def load(name, folder=None, *, sparse=False):
         A, b = load_svmlight_file(str(Path(folder) / name))
         A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
         return (A if sparse else A.toarray()), np.where(b == b.max(), 1.0, -1.0)
+    if name in ("news20", "newsgroups"):
+        A, groups = news20(folder)
+        if name == "newsgroups":  # Wide and dense: every 32nd message, and their commonest words.
+            A, groups = A[::32], groups[::32]
+            A = A[:, np.sort(np.argsort(-A.getnnz(axis=0), kind="stable")[:5000])].toarray()
+        return A, np.where(groups < 10, 1.0, -1.0)
     if name in ("abalone", "housing"):
         table = pd.read_csv(Path(folder) / f"{name}.csv", header=None)
         if name == "abalone":
@@ -46,6 +54,24 @@ def load(name, folder=None, *, sparse=False):
         A, b = load_digits(return_X_y=True)
         return np.ascontiguousarray(A), b
     return {"wide": wide, "sparse_1e5": sparse_text}[name]()
+
+
+@functools.cache
+def prepared(label, folder):
+    """For a label such as "a9a CSR" or "housing standardised"."""
+    name, *form = label.split()
+    A, b = load(name, folder, sparse="CSR" in form)
+    if "standardised" in form:
+        # A sparse matrix is only scaled, since centring would fill it.
+        A = scale(A, with_mean=False) if "CSR" in form else standardise(A)
+    return A, b
+
+
+def news20(folder):
+    """Word counts, and the group of each message from 0 to 19."""
+    A, groups = load_svmlight_file(str(Path(folder) / "news20.bz2"))
+    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
+    return A, groups.astype(int) - 1
 
 
 def noisy_labels(A, rng):

@@ -55,32 +55,6 @@ def true_value(kind, x, A, b, lam):
     return loss + lam * np.sum(x * x) / 2
 
 
-def loosest_tolerance(fit, is_accurate, give_up):
-    """``(tolerance, seconds)``, or None if the peer is too slow or never accurate."""
-    fit(1e6)  # Compiles, if it is jitted.
-
-    def attempt(half_decades):
-        tolerance, found = 10 ** (-half_decades / 2), []
-        seconds = timing.once(lambda: found.append(fit(tolerance)) or found)
-        return is_accurate(found[0]), tolerance, seconds
-
-    coarse, failed = 0, -7
-    while coarse < 30:
-        accurate, *best = attempt(coarse)
-        if accurate:
-            for finer in range(coarse - 1, failed, -1):
-                accurate, *looser = attempt(finer)
-                if not accurate:
-                    break
-                best = looser
-            return best
-        if best[1] > give_up:
-            break
-        # Small strides near the limit, since a tighter fit can take many times longer.
-        failed, coarse = coarse, coarse + (4 if best[1] < max(give_up / 5, 0.1) else 2)
-    return None
-
-
 def measure(kind, A, b, lam, with_peers, first=None):
     sparse = scipy.sparse.issparse(A)
     options = {"num_classes": len(np.unique(b))} if kind == "multinomial" else {}
@@ -106,7 +80,7 @@ def measure(kind, A, b, lam, with_peers, first=None):
     tuned, to_beat = {}, min(PATIENCE * own, max(own, 0.5))
     row["limit"] = 2 * to_beat
     for name, peer in peers(kind, A, b, lam).items() if with_peers else ():
-        if found := loosest_tolerance(peer, is_accurate, 2 * to_beat + 0.01):
+        if found := timing.loosest_tolerance(peer, is_accurate, 2 * to_beat + 0.01):
             tuned[name] = (functools.partial(peer, found[0]), *found)
             to_beat = min(to_beat, found[1])
     close = {name: run for name, (run, _, seconds) in tuned.items() if seconds <= 3 * to_beat}
