@@ -174,7 +174,9 @@ def main():
     datasets.add_data_argument(parser)
     parser.add_argument("--only", nargs="+", default=[""], help="cases with one of these words")
     parser.add_argument("--no-peers", action="store_true", help="time this library alone")
-    parser.add_argument("--json", type=Path, help="keep every time here, over several runs")
+    parser.add_argument(
+        "--json", type=Path, help="keep the times here, and skip the cases that it has"
+    )
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -184,7 +186,7 @@ def main():
     for kind, (names, shares) in GROUPS.items():
         for name, share in ((name, share) for name in names for share in shares):
             label = f"{kind}, {name}" + f", {share:g}" * (kind != "path")
-            if any(part in label for part in arguments.only):
+            if label not in results and any(part in label for part in arguments.only):
                 A, b = datasets.prepared(name, arguments.data)
                 unit = 1.0 if kind == "hinge" else float(build(kind, A, b, 1.0).l1_max)
                 results[label] = measure(kind, A, b, share * unit, not arguments.no_peers)
