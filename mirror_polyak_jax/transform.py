@@ -14,8 +14,10 @@ from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.numerics import add_up, all_of, divide, working_dtype
 from mirror_polyak_jax.core.pytree import leaf_names
 from mirror_polyak_jax.core.rounding import epsilon
-from mirror_polyak_jax.geometry.base import Geometry, Point
+from mirror_polyak_jax.geometry.base import Geometry, MirrorMap, Point
+from mirror_polyak_jax.geometry.euclidean import Euclidean
 from mirror_polyak_jax.geometry.product import are_nonempty, maps_for, require_in_domain
+from mirror_polyak_jax.geometry.user_map import as_geometry
 from mirror_polyak_jax.status import Status
 from mirror_polyak_jax.step.projection import is_sequential, project_onto_cut
 from mirror_polyak_jax.step.split_leaves import split_maps
@@ -102,9 +104,17 @@ def mirror_polyak(
         )
 
     def init(params: optax.Params) -> MirrorPolyakState:
-        params = jax.tree.map(jnp.asarray, params)
-        leaves, maps = _float_leaves(params), maps_for(mirror, params)
-        require_in_domain("params", maps, params)
+        if type(params).__name__ == "_ParamsPlaceholder":
+            return _state_of_placeholders(mirror, params)
+        # Parameters known only by shape count as changed by someone else at the first update.
+        abstract = any(isinstance(x, jax.ShapeDtypeStruct) for x in jax.tree.leaves(params))
+        params = jax.tree.map(_as_array, params)
+        maps = maps_for(mirror, params)
+        leaves = [_as_real(m, x) for m, x in zip(maps, _float_leaves(params), strict=True)]
+        if not abstract:
+            require_in_domain(
+                "params", maps, jax.tree.unflatten(jax.tree.structure(params), leaves)
+            )
         kept = [(m, x) for m, x in zip(maps, leaves, strict=True) if m.keeps_dual]
         return MirrorPolyakState(
             count=jnp.zeros((), jnp.int32),
@@ -130,19 +140,30 @@ def mirror_polyak(
         target = default_f_min if f_min is None else f_min
         factor = scaling(state.count) if callable(scaling) else scaling
         for name, number in (("value", value), ("f_min", target), ("scaling", factor)):
-            if np.ndim(number) != 0:
+            if np.size(number) != 1:
                 raise ValueError(f"{name} must be a scalar, got shape {np.shape(number)}.")
-        maps = maps_for(mirror, params)
-        return _update(
+        value, target, factor = (
+            jnp.squeeze(a) if np.ndim(a) else a for a in (value, target, factor)
+        )
+        maps, (grads, leaves) = maps_for(mirror, params), _matching_leaves(updates, params)
+        steps, state = _update(
             maps,
-            *_matching_leaves(updates, params),
+            [
+                _as_real(m, g, jnp.iscomplexobj(x))
+                for m, g, x in zip(maps, grads, leaves, strict=True)
+            ],
+            list(map(_as_real, maps, leaves)),
             state,
             _Settings(value, target, factor, max_learning_rate, eps),
             all_of(m.is_valid() for m in {id(m): m for m in maps}.values()),
-            structure=jax.tree.structure(updates),
             sequential=sequential,
             axis_name=axis_name,
         )
+        steps = [
+            lax.complex(*s) if jnp.iscomplexobj(x) else s
+            for s, x in zip(steps, leaves, strict=True)
+        ]
+        return jax.tree.unflatten(jax.tree.structure(updates), steps), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -156,7 +177,7 @@ class _Settings(NamedTuple):
 
 
 # Jitted so that a loop without jit compiles the root-finder once, not at every step.
-@jax.jit(static_argnames=("structure", "sequential", "axis_name"), inline=True)
+@jax.jit(static_argnames=("sequential", "axis_name"), inline=True)
 def _update(
     maps: list[Geometry],
     grads: list[Array],
@@ -165,10 +186,9 @@ def _update(
     settings: _Settings,
     valid: Array,
     *,
-    structure: Any,
     sequential: bool,
     axis_name: Hashable | None,
-) -> tuple[optax.Updates, MirrorPolyakState]:
+) -> tuple[list[Array], MirrorPolyakState]:
     dtype = state.stepsize.dtype
     wide = working_dtype(dtype, jnp.result_type(settings.value))
     value, f_min = jnp.asarray(settings.value, wide), jnp.asarray(settings.f_min, wide)
@@ -221,9 +241,7 @@ def _update(
             dual.append(jnp.where(moves, new.u, state.dual[len(dual)]))
             expected.append(jnp.where(moves, x + updates[-1], state.expected[len(expected)]))
     count = jnp.asarray(optax.safe_increment(state.count))
-    return structure.unflatten(updates), MirrorPolyakState(
-        count, step.stepsize, status, tuple(dual), tuple(expected)
-    )
+    return updates, MirrorPolyakState(count, step.stepsize, status, tuple(dual), tuple(expected))
 
 
 def _current_points(
@@ -291,14 +309,39 @@ def _add_tangent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
     return _add_tangent(*primals), tangents[0] + tangents[1]
 
 
+def _as_array(leaf: Any) -> Array:
+    is_abstract = isinstance(leaf, jax.ShapeDtypeStruct)
+    return jnp.zeros(leaf.shape, leaf.dtype) if is_abstract else jnp.asarray(leaf)
+
+
+def _as_real(mirror_map: Geometry, x: Array, is_complex: bool = False) -> Array:
+    """A complex leaf as its two parts."""
+    if not (is_complex or jnp.iscomplexobj(x)):
+        return x
+    if type(mirror_map) is not Euclidean or mirror_map.constraint is not None:
+        raise TypeError(
+            f"mirror: a complex leaf needs Euclidean() with no constraint, got {mirror_map!r}."
+        )
+    return jnp.stack([jnp.real(x), jnp.imag(x)])
+
+
+def _state_of_placeholders(mirror: Any, placeholder: Any) -> MirrorPolyakState:
+    """``optax.tree_map_params`` finds the parameters' copies by where ``init`` puts this."""
+    maps = jax.tree.leaves(mirror, lambda node: isinstance(node, MirrorMap))
+    keeps = any(as_geometry(m).keeps_dual for m in maps)
+    count, copies = jnp.zeros((), jnp.int32), placeholder if keeps else ()
+    return MirrorPolyakState(count, jnp.zeros((), jnp.float32), count, copies, copies)
+
+
 def _float_leaves(params: optax.Params) -> list[Array]:
     leaves = []
     for path, leaf in jax.tree.leaves_with_path(params):
         leaves.append(jnp.asarray(leaf))
-        if not jnp.issubdtype(leaves[-1].dtype, jnp.floating):
+        if not jnp.issubdtype(leaves[-1].dtype, jnp.inexact):
             raise TypeError(
                 f"params{jax.tree_util.keystr(path)} has dtype {leaves[-1].dtype}; mirror_polyak "
-                "needs real floating-point parameters. Leave others out with optax.masked."
+                "needs floating-point parameters. Freeze others with "
+                "optax.partition({'train': opt, 'freeze': optax.set_to_zero()}, labels)."
             )
     return leaves
 

@@ -19,6 +19,12 @@ def as_start(name: str, start: Any, dtype: Any = None) -> Any:
         return bool(leaves) and all(isinstance(leaf, int | float | np.number) for leaf in leaves)
 
     def convert(leaf: Any) -> Any:
+        if callable(leaf):
+            raise TypeError(
+                f"{name} has the leaf {leaf!r}, which is no array. Partition it, as with `params, "
+                "rest = equinox.partition(model, equinox.is_inexact_array)`, pass params, and call "
+                "equinox.combine(params, rest) in your function."
+            )
         checks.require_unmasked(name, leaf)
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "biu"):
