@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -30,3 +32,12 @@ def dtype(request):
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_programs():
+    """Each keeps hundreds of memory maps, and XLA crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
