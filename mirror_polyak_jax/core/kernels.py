@@ -37,7 +37,7 @@ def kernel_loop(count: Any, body: Callable[[Array, T], T], start: T) -> T:
     @jax.jit
     def loop(count: Array, consts: list[Array], leaves: list[Array]) -> list[Array]:
         # XLA aborts on a kernel that ignores an argument, so the count seems to depend on them all.
-        signs = sum((a.reshape(-1)[0] > 0).astype(jnp.int32) for a in (*consts, *leaves))
+        signs = sum(a.reshape(-1)[0].astype(bool).astype(jnp.int32) for a in (*consts, *leaves))
         step = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))
         return fori_loop(jnp.where(signs < 0, 0, count), lambda k, c: step(k, *c), leaves)
 

@@ -209,3 +209,11 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size, alignment = int(np.prod(shape)) * np.dtype(dtype).itemsize, 64
     memory = np.zeros(size + alignment, np.uint8)
     return memory[-memory.ctypes.data % alignment :][:size].view(dtype).reshape(shape)
+
+
+def as_offset(offset: Any, n: int, outputs: tuple[int, ...]) -> Any:
+    offset = as_targets("offset", offset, many=bool(outputs))
+    if offset.shape not in ((n,), (n, *outputs)):
+        raise ValueError(f"offset has shape {offset.shape}, but predictions have {(n, *outputs)}.")
+    xp = checks.namespace(offset)
+    return xp.broadcast_to(xp.reshape(offset, (n, *[-1] * len(outputs))), (n, *outputs))

@@ -29,3 +29,12 @@ def as_labels(name: str, data: Any) -> Any:
     if labels.dtype == object and len({isinstance(label, str) for label in labels}) > 1:
         raise TypeError(f"{name} mixes text and numbers, so its classes have no order.")
     return np.asarray(labels) if checks.namespace(labels) is np else labels
+
+
+def classes_of(data: Any) -> Any:
+    """The labels that occur, in the order of ``as_labels``. Of traced ones, the two extremes."""
+    labels, columns = as_labels("b", data), columns_of(data)
+    if checks.namespace(labels) is not np:
+        return jnp.stack([jnp.min(labels), jnp.max(labels)])
+    order = declared_order(data if columns is None else columns[0][1])
+    return np.unique(labels) if order is None else np.asarray(order)[np.unique(labels)]

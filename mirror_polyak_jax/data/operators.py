@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -88,6 +88,10 @@ class Operator(PyTreeNode, abc.ABC):
     def column_squares(self, weights: Array) -> Array:
         """``weights @ A**2``, here estimated from a few random products."""
         return _estimate_squares(self.rmatvec, weights, self.shape[1])
+
+    def typical_squares(self, dtype: Any) -> Array:
+        """For each column, the mean square of the entries that it stores."""
+        return self.column_squares(jnp.full(self.shape[0], 1 / self.shape[0], dtype))
 
     @property
     def most_rows(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from mirror_polyak_jax.core.kernels import has_fast_loops
-from mirror_polyak_jax.core.numerics import add_up, materialize
+from mirror_polyak_jax.core.numerics import add_up, divide, materialize
 from mirror_polyak_jax.data.arrays import aligned_zeros
 from mirror_polyak_jax.data.columns import SparseColumns
 from mirror_polyak_jax.data.operators import Operator
@@ -117,6 +117,12 @@ class Sparse(Operator):
 
     def column_squares(self, weights: Array) -> Array:
         return self.backward.squared().multiply(weights, self.size[1])
+
+    def typical_squares(self, dtype: Any) -> Array:
+        values = self.backward.values
+        ones = jnp.ones(self.size[0], dtype)
+        stored = self.backward._replace(values=(values != 0).astype(values.dtype))
+        return divide(self.column_squares(ones), stored.multiply(ones, self.size[1]))
 
     @property
     def most_rows(self) -> int:

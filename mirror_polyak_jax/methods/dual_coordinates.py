@@ -73,7 +73,7 @@ class DualCoordinates(Method):
         hessian = ColumnHessian(problem.prepared, allowed, weights, jnp.zeros_like(y))
         logs = jnp.log(jnp.where(hessian.diagonal > 0, hessian.diagonal, 1))
         typical = jnp.exp(divide(jnp.sum(logs), jnp.sum(hessian.diagonal > 0, dtype=y.dtype)))
-        tie = _TIE * typical * problem.has_intercept
+        tie = (_TIE if problem.has_intercept else 0) * typical
         hessian.add_rank_one(jnp.where(allowed, jnp.sqrt(tie), 0), 1)
         # An empty row has no curvature, and goes straight to a bound.
         hessian.diagonal = jnp.maximum(hessian.diagonal, rounding.epsilon(y) * typical)

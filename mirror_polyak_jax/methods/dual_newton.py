@@ -108,7 +108,7 @@ class DualNewton(Method):
 def _intercept_of(problem: LinearModel, v: Array) -> Callable[[Array], Array]:
     """The constant nearest to an array, in the metric of the loss's curvature."""
     hessian = problem.datafit.hessian(v)
-    solve = intercept_solver(problem.datafit, v, problem.datafit.gradient(v), hessian)
+    solve = intercept_solver(problem.datafit, v, problem.datafit.gradient(v))
     return lambda array: solve(jnp.sum(hessian(array), axis=0))
 
 

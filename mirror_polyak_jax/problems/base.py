@@ -75,6 +75,25 @@ class Problem(PyTreeNode):
         """
         raise NotImplementedError
 
+    def predict(self, solution: Any, A: Any, *, offset: Any = None) -> Array:
+        """A linear model's mean on the rows of ``A``, which may take any form that the data may.
+
+        That is the probability of the last of ``classes`` for ``logistic``, of each class for
+        ``multinomial``, and the rate for ``poisson``. For any other loss it is ``A x + intercept``,
+        whose sign gives a hinge loss's class. A path or a sweep gives a leading axis.
+
+        Args:
+            solution: Of this problem, or of one with the same shapes.
+            A: The new rows.
+            offset: Theirs. The one that was fitted with is not reused.
+        """
+        raise TypeError("Only a linear model makes predictions.")
+
+    @property
+    def classes(self) -> Any:
+        """A classifier's labels in order: negative then positive, or those of ``x``'s columns."""
+        raise AttributeError("Only a classifier has classes.")
+
     @property
     def l1_max(self) -> Array:
         """For a linear model, the least ``l1`` at which all coefficients are 0.

@@ -10,6 +10,7 @@ from helpers import DATA, needs_data
 from jax.experimental.sparse import BCOO
 from linear_reference import KINDS, Model, hard_cases, random_weights, targets
 from sklearn import datasets, linear_model, svm
+from sklearn.preprocessing import OneHotEncoder
 
 import mirror_polyak_jax as mp
 
@@ -235,3 +236,15 @@ def test_methods_say_what_they_cannot_handle():
         mp.solve(mp.elastic_net(A, b, 1.0, 1.0), method=mp.ExactCuts())
     with pytest.raises(ValueError, match="ExactCuts needs"):
         mp.minimize(jnp.sum, b, f_min=0.0, method=mp.ExactCuts())
+
+
+def test_collinear_one_hot_codes_take_few_steps():
+    rng, n = np.random.default_rng(2), 6000
+    u, v = rng.integers(900, size=n), (400 * rng.random(n) ** 2).astype(int)
+    A = OneHotEncoder().fit_transform(np.c_[u, v, u % 4, v % 14])
+    b = 0.4 * rng.normal(size=900)[u] + rng.logistic(size=n) > 0
+    solution = mp.solve(mp.logistic(A, b, 0.03), rtol=1e-11)
+    options = {"solver": "newton-cg", "fit_intercept": False, "tol": 1e-12}
+    peer = linear_model.LogisticRegression(C=1 / 0.03, **options).fit(A, b)
+    assert solution.success and solution.steps < 20
+    np.testing.assert_allclose(solution.x, peer.coef_[0], atol=1e-3)

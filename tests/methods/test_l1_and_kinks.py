@@ -240,3 +240,20 @@ def test_a_tiny_weight_leaves_a_column_all_but_unpenalised():
     solution = mp.solve(mp.lasso(A, b, 2 * abs(A.T @ b).max(), penalty_weight=weights))
     assert solution.success and np.count_nonzero(solution.x) == 1
     assert solution.x[2] == pytest.approx(A[:, 2] @ b / (A[:, 2] @ A[:, 2]), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "l1", "form", "method"),
+    [
+        slow("logistic", (40, 120), 0.5, "sparse", None),
+        slow("ridge", (40, 120), 0.5, "dense", None),
+        slow("multinomial", (60, 8), 0.5, "dense", None),
+        slow("quantile", (60, 8), 0.5, "sparse", None),
+        slow("hinge", (25, 70), 0.0, "dense", None),
+        slow("hinge", (25, 70), 0.0, "sparse", DualCoordinates()),
+    ],
+)
+def test_strict_promotion(kind, shape, l1, form, method, dtype):
+    problem = every_option(kind, *shape).problem(FORMS[form], lam=0.5, l1=l1)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert mp.solve(problem, method=method).success

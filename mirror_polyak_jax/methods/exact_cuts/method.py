@@ -104,13 +104,20 @@ class ExactCuts(Method):
         )
         unit = _unit(_without_shift(problem, gradient))
 
+        # The gap goes with the square of the gradient.
+        forcing = divide(tolerance, gap) ** 0.5 / 2
+        if not problem.datafit.loss.traits.quadratic:
+            forcing = jnp.maximum(forcing, divide(gap, jnp.abs(current.score.value), 1) ** 0.5)
+        forcing = jnp.minimum(forcing, tuning.FORCING)
+
         def newton(_: Array) -> Array:
-            suggested = choose_preconditioner(problem).apply(schedule.built, unit)
+            suggested = choose_preconditioner(problem).apply(schedule.built, unit, forcing)
             return _without_shift(problem, jnp.where(jnp.isfinite(suggested), suggested, 0))
 
         # The gradient carries the worst-case rate. Its product is saved while the gap is halving.
         leading = run_if(schedule.ready, newton, unit)
         insure = active & schedule.ready & (state.pace.steps_since_halving >= tuning.GRACE_STEPS)
+        insure &= not choose_preconditioner(problem).is_fixed
         nothing = jnp.zeros_like(position.v)
         directions = [
             (_unit(leading), problem.operator.matvec(_unit(leading))),

@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.linalg import factorize, solve_factored
+from mirror_polyak_jax.core.linalg import conjugate_gradients, factorize, solve_factored
 from mirror_polyak_jax.core.loops import fori_loop, run_if
-from mirror_polyak_jax.core.numerics import divide, like, materialize, matmul
+from mirror_polyak_jax.core.numerics import divide, dot, like, materialize, matmul
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.data.operators import GEMM_SPEEDUP, weighted_gram
 from mirror_polyak_jax.methods.exact_cuts import tuning
 from mirror_polyak_jax.methods.exact_cuts.row_sampling import RowSample, score_rows
+from mirror_polyak_jax.problems.linear.intercept import intercept_solver
 from mirror_polyak_jax.problems.linear.model import LinearModel
 
 _FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
@@ -44,6 +45,7 @@ class Preconditioner:
     """Made from static shapes at trace time. Its arrays live in the solver's state."""
 
     has_rough_version = False
+    is_fixed = False  # If so, its direction has a worst-case rate of its own.
 
     def __init__(self, problem: LinearModel) -> None:
         self.problem, self.operator, self.dtype = problem, problem.operator, problem.dtype
@@ -69,7 +71,7 @@ class Preconditioner:
     def build(self, previous: Any, request: Request) -> Any:
         raise NotImplementedError
 
-    def apply(self, built: Any, g: Array) -> Array:
+    def apply(self, built: Any, g: Array, forcing: Array) -> Array:
         raise NotImplementedError
 
     def row_curvature(self, v: Array) -> Array:
@@ -180,7 +182,7 @@ class Hessian(Preconditioner):
             gram = matmul(rows.T, rows).astype(self.dtype)
         return gram + jnp.diag(self.l2)
 
-    def apply(self, built: Any, g: Array) -> Array:
+    def apply(self, built: Any, g: Array, forcing: Array) -> Array:
         return solve_factored(built[0], g)
 
 
@@ -244,7 +246,7 @@ class CoupledHessian(Hessian):
             )
         )
 
-    def apply(self, built: Any, g: Array) -> Array:
+    def apply(self, built: Any, g: Array, forcing: Array) -> Array:
         padded = jnp.pad(g, ((0, self.width - self.d), (0, 0)))
         return solve_factored(built[0], padded.T.reshape(-1)).reshape(self.outputs, -1).T[: self.d]
 
@@ -292,7 +294,7 @@ class Kernel(Preconditioner):
         identity = jnp.eye(self.n, dtype=self.dtype)
         return kernel, roots, ridge, factorize(matrix + ridge * identity, eps)
 
-    def apply(self, built: Any, g: Array) -> Array:
+    def apply(self, built: Any, g: Array, forcing: Array) -> Array:
         kernel, roots, ridge, factored = built
         inverse_penalty = kernel.inverse_penalty.reshape((-1,) + (1,) * (g.ndim - 1))
         image = roots[:, None] * self.operator.matvec(inverse_penalty * g).reshape(self.n, -1)
@@ -301,25 +303,71 @@ class Kernel(Preconditioner):
         return inverse_penalty / ridge * (g - self.operator.rmatvec(pulled))
 
 
-class Diagonal(Preconditioner):
-    """The Hessian's diagonal, where no square matrix fits."""
+class Units(Preconditioner):
+    """For large wide data, where most eigenvalues equal ``lam`` and scaling would spread them.
+
+    Columns are scaled only if their entries are in unlike units. As that never changes,
+    the steps are those of nonlinear conjugate gradients.
+    """
+
+    is_fixed = True
 
     @property
     def is_newton(self) -> bool:
         return False
 
     def build_cost(self, *, first: bool = False, exact: bool = False) -> float:
-        # Cheap to compute, but each renewal also resets the conjugacy that the last step carries.
-        return (1 if first else tuning.DIAGONAL_RENEWAL) * self.step_cost
+        return 0.0
 
     def empty(self) -> Any:
         return jnp.zeros(self.d, self.dtype)
 
     def build(self, previous: Any, request: Request) -> Any:
-        return 1 / (self.operator.column_squares(self.row_curvature(request.v)) + self.l2)
+        def inverse_diagonal(_: Array) -> Array:
+            squares = self.operator.typical_squares(self.dtype)
+            used = jnp.sum(squares > 0, dtype=self.dtype)
+            logs = jnp.log(jnp.where(squares > 0, squares, 1))
+            logs = jnp.where(squares > 0, logs - divide(jnp.sum(logs), used), 0)
+            unlike = (logs > math.log(tuning.LARGE_UNITS)) | (
+                dot(logs, logs) > tuning.SPREAD**2 * used
+            )
+            diagonal = self.operator.column_squares(self.row_curvature(request.v))
+            return 1 / (self.l2 + jnp.where(unlike, tuning.SHARE * diagonal, 0))
 
-    def apply(self, built: Any, g: Array) -> Array:
+        return run_if(request.first, inverse_diagonal, previous)
+
+    def apply(self, built: Any, g: Array, forcing: Array) -> Array:
         return built.reshape((-1,) + (1,) * (g.ndim - 1)) * g
+
+
+class Krylov(Units):
+    """Conjugate gradients on products with the Hessian, which cost less than steps do."""
+
+    is_fixed = False
+
+    def empty(self) -> Any:
+        return self.problem.zeros(self.n), super().empty()
+
+    def build(self, previous: Any, request: Request) -> Any:
+        if self.n <= self.d:
+            return request.v, super().build(previous[1], request)
+        diagonal = self.operator.column_squares(self.row_curvature(request.v))
+        return request.v, 1 / (diagonal + self.l2)
+
+    def apply(self, built: Any, g: Array, forcing: Array) -> Array:
+        datafit, v = self.problem.datafit, built[0]
+        scale, hessian = jnp.sqrt(built[1]).reshape((-1,) + (1,) * (g.ndim - 1)), datafit.hessian(v)
+        solve = intercept_solver(datafit, v, datafit.gradient(v))
+
+        def product(y: Array) -> Array:
+            image = self.operator.matvec(scale * y)
+            if self.problem.has_intercept:
+                image -= like(solve(jnp.sum(hessian(image), axis=0)), image)
+            pulled = self.operator.rmatvec(hessian(image))
+            return scale * (pulled + self.problem.penalty.l2 * scale * y)
+
+        limits = forcing, tuning.MOST_CG_ITERATIONS, jnp.ones((), bool)
+        return scale * conjugate_gradients(product, scale * g, *limits)[0]
 
 
 def choose_preconditioner(problem: LinearModel) -> Preconditioner:
@@ -330,4 +378,6 @@ def choose_preconditioner(problem: LinearModel) -> Preconditioner:
     # A A' pairs every row with every other, which would gather a sharded A.
     if d > max(n, tuning.FEWEST_KERNEL_COLUMNS) and n <= largest and not operator.is_distributed:
         return Kernel(problem)
-    return Hessian(problem) if d <= largest else Diagonal(problem)
+    if d <= largest:
+        return Hessian(problem)
+    return Units(problem) if n <= d and not problem.outputs else Krylov(problem)

@@ -32,14 +32,18 @@ def minimize_over_span(
     if basis.intercept is not None:
         # Each direction carries the move of the intercept that keeps it optimal to first order.
         hessian = datafit.hessian(v)
-        solve = intercept_solver(datafit, v, datafit.gradient(v), hessian)
+        solve = intercept_solver(datafit, v, datafit.gradient(v))
         shifts = jax.vmap(lambda image: -solve(jnp.sum(hessian(image), axis=0)))(basis.v)
         basis = Position(basis.x, basis.intercept + shifts, basis.v + shifts[:, None])
 
     size = len(directions)
-    flat_x, flat_v = basis.x.reshape(size, -1), basis.v.reshape(size, -1)
-    bent = jax.vmap(lambda direction: lam * direction)(basis.x).reshape(size, -1)
-    penalty_slope, penalty_curvature = matmul(bent, x.reshape(-1)), matmul(bent, flat_x.T)
+    flat_v, bent = basis.v.reshape(size, -1), [lam * direction for direction, _ in directions]
+    # XLA is slow at a product of two long, thin matrices.
+    penalty_slope = jnp.stack([dot(row, x) for row in bent])
+    pairs = {(i, j): dot(bent[i], directions[j][0]) for i in range(size) for j in range(i + 1)}
+    penalty_curvature = jnp.array(
+        [[pairs[max(i, j), min(i, j)] for j in range(size)] for i in range(size)]
+    )
 
     def combine(t: Array, parts: Array) -> Array:
         return sum((t[k] * parts[k] for k in range(1, size)), t[0] * parts[0])

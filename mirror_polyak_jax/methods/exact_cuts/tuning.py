@@ -17,7 +17,13 @@ STUCK_STEPS = 4  # Without gain, before an exact one is built whatever it costs.
 FRESHNESS = 6  # A fresh one saves about this many steps, so it is renewed that much sooner.
 FAIR_CURVATURE = (0.4, 4.0)  # Outside this ratio to the true curvature, it gets a strike.
 STRIKES = 6  # After this many, the rough version gives way to the exact one.
-DIAGONAL_RENEWAL = 60  # Cheap to compute, but it resets the conjugacy of the last step.
+
+# Where no square matrix fits.
+FORCING = 0.3  # The most of the residual that conjugate gradients leave.
+MOST_CG_ITERATIONS = 500
+LARGE_UNITS = 1e4  # Squared entries this many times the usual show a column in unlike units.
+SPREAD = 2.5  # All columns are, if the logarithms of their squared entries deviate this much.
+SHARE = 0.01  # Of its curvature, by which such a column is scaled.
 
 # Costs, in units of one entry of a dense matrix-vector product.
 ELEMENTWISE_COST = 300.0  # Of a step, for each prediction.

@@ -83,7 +83,7 @@ class NewtonModel:
         self.shift: Any = None
         if problem.has_intercept:
             y = problem.datafit.gradient(position.v)
-            solve = intercept_solver(problem.datafit, position.v, y, self.bend)
+            solve = intercept_solver(problem.datafit, position.v, y, secant)
             self.shift = lambda image: -solve(jnp.sum(self.bend(image), axis=0))
         self.v = position.v
 

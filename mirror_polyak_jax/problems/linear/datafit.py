@@ -50,6 +50,10 @@ class Datafit(PyTreeNode):
         product = self.loss.hessian(z)
         return lambda dz: self.weigh(product(dz))
 
+    def summed_hessian(self, z: Array) -> Array:
+        """The sum of the rows' Hessians, for a loss that couples its outputs."""
+        return self.loss.summed_hessian(z, self.weigh)
+
     def divergence(self, z: Array, v: Array) -> tuple[Array, Array]:
         """An estimate of the Bregman divergence ``D(z, v)``, and a bound above it."""
         estimate, bound = self.loss.divergence(z, v)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks
-from mirror_polyak_jax.data.arrays import as_finite, as_targets, float_dtype
+from mirror_polyak_jax.data.arrays import as_finite, as_offset, as_targets, float_dtype
 from mirror_polyak_jax.data.frames import row_labels, warn_if_reordered
 from mirror_polyak_jax.data.matrices import as_matrix, as_operator
 from mirror_polyak_jax.data.origin import column_origins
@@ -64,14 +64,6 @@ def _dtype_for(matrix: Any, target: Any) -> Any:
             stacklevel=2,
         )
     return widest if lost > _NOTICEABLY_LOST else dtype
-
-
-def _as_offset(offset: Any, n: int, outputs: tuple[int, ...]) -> Any:
-    offset = as_targets("offset", offset, many=bool(outputs))
-    if offset.shape not in ((n,), (n, *outputs)):
-        raise ValueError(f"offset has shape {offset.shape}, but predictions have {(n, *outputs)}.")
-    xp = checks.namespace(offset)
-    return xp.broadcast_to(xp.reshape(offset, (n, *[-1] * len(outputs))), (n, *outputs))
 
 
 def _as_column_weights(penalty_weight: Any, d: int, outputs: tuple[int, ...], dtype: Any) -> Any:
@@ -128,7 +120,7 @@ def linear_model(
     whole_loss.check_rows(n, float_dtype(matrix.dtype))
     target, residual_loss = whole_loss.as_residual()
     if offset is not None:
-        offset = _as_offset(offset, n, outputs)
+        offset = as_offset(offset, n, outputs)
         target = -offset if target is None else target - offset
     dtype = _dtype_for(matrix, target)
 
@@ -169,7 +161,8 @@ def linear_model(
         if whole_loss.traits.ignores_shifts:  # Its intercepts must go on summing to zero.
             origin = origin._replace(target=origin.target - origin.target.mean())
     kind = KinkedModel if whole_loss.traits.kinked else LinearModel
-    return kind(operator, _cast("b", target, dtype), datafit, penalty, origin)
+    model = kind(operator, _cast("b", target, dtype), datafit, penalty, origin)
+    return model._replace(labels=getattr(loss, "classes", None))
 
 
 def fenchel(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mirror_polyak_jax.core.numerics import divide, like
 from mirror_polyak_jax.core.rounding import epsilon
@@ -16,18 +16,22 @@ _MOST_ROUNDS = 50
 
 
 def intercept_solver(
-    datafit: Datafit, v: Array, y: Array, hessian: Callable[[Array], Array]
+    datafit: Datafit, v: Array, y: Array, extra: Array | None = None
 ) -> Callable[[Array], Array]:
-    """Divides by the Hessian of the loss in the intercept, at predictions ``v``."""
+    """Divides by the Hessian of the loss in the intercept, at predictions ``v``.
+
+    ``extra`` is added to the curvature of each prediction.
+    """
     eps = epsilon(v)
     # Where the loss is linear, as Huber's is far out, this gives a long but finite step.
     floor = eps**0.5 * divide(jnp.sum(jnp.abs(y), axis=0), jnp.max(jnp.abs(v), axis=0, initial=1))
     if not datafit.couples_outputs:
-        curvature = jnp.sum(hessian(jnp.ones_like(v)), axis=0)
+        curvature = jnp.sum(
+            datafit.hessian(v)(jnp.ones_like(v)) + (0 if extra is None else extra), axis=0
+        )
         return lambda rhs: divide(rhs, jnp.maximum(curvature, floor))
 
-    identity = jnp.eye(v.shape[1], dtype=v.dtype)
-    matrix = lax.map(lambda unit: jnp.sum(hessian(like(unit, v)), axis=0), identity)
+    matrix = datafit.summed_hessian(v) + (0 if extra is None else jnp.diag(jnp.sum(extra, axis=0)))
     diagonal = jnp.diagonal(matrix)
     ridge = eps**0.5 * diagonal + floor
     factor = jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(ridge > 0, ridge, 1)))
@@ -56,7 +60,7 @@ def best_intercept_shift(datafit: Datafit, v: Array, active: Array) -> tuple[Arr
         shifted = v + like(shift, v)
         (value, noise), y = datafit.value_and_noise(shifted), datafit.gradient(shifted)
         imbalance = jnp.sum(y, axis=0)
-        step = -intercept_solver(datafit, shifted, y, datafit.hessian(shifted))(imbalance)
+        step = -intercept_solver(datafit, shifted, y)(imbalance)
         return Local(value, noise, imbalance, step, is_balanced(datafit, shifted, jnp.abs(shift)))
 
     zero = jnp.zeros_like(v, shape=v.shape[1:])

@@ -19,6 +19,7 @@ from mirror_polyak_jax.problems.linear.datafit import Datafit
 from mirror_polyak_jax.problems.linear.dual_geometry import LossConjugate
 from mirror_polyak_jax.problems.linear.intercept import best_intercept_shift
 from mirror_polyak_jax.problems.linear.penalties.base import Penalty
+from mirror_polyak_jax.problems.linear.prediction import predict
 from mirror_polyak_jax.problems.objective import Objective
 from mirror_polyak_jax.problems.start import as_warm_start
 
@@ -46,6 +47,9 @@ class Origin(NamedTuple):
 
 class LinearModel(AbstractProblem):
     """Its points are a ``Position``. It has an intercept if it has an ``origin``."""
+
+    _unflattened_fields = ("labels",)  # They may be text, and new ones must not recompile.
+    labels: Any = None
 
     def __init__(
         self,
@@ -86,6 +90,18 @@ class LinearModel(AbstractProblem):
     @property
     def matrix(self) -> Array | None:
         return self.operator.array
+
+    def predict(self, solution: Any, A: Any, *, offset: Any = None) -> Array:
+        return predict(self, solution, A, offset)
+
+    @property
+    def classes(self) -> Any:
+        if self.labels is None:
+            raise AttributeError(
+                "Only a classifier has classes, and they do not pass through jit or vmap. Read "
+                "them from the problem where it was built."
+            )
+        return self.labels
 
     @property
     def l1_max(self) -> Array:

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.numerics import matmul
+from mirror_polyak_jax.core.numerics import like, matmul
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.core.subclasses import overridden, restore_defaults
 
@@ -89,6 +89,11 @@ class AbstractLoss(Loss):
         pull_back = jax.vjp(self.gradient, z)[1]  # Unlike forward mode, this allows a custom_vjp.
         return lambda dz: pull_back(dz)[0]
 
+    def summed_hessian(self, z: Array, weigh: Callable[[Array], Array]) -> Array:
+        """The sum of the weighted rows' Hessians, for several outputs."""
+        product, identity = self.hessian(z), jnp.eye(z.shape[1], dtype=z.dtype)
+        return lax.map(lambda unit: jnp.sum(weigh(product(like(unit, z))), axis=0), identity)
+
     def divergence(self, z: Array, v: Array) -> tuple[Array, Array]:
         """An estimate of each row's Bregman divergence ``D(z, v)``, and a bound above it."""
         at_z, at_v, slope = self.value(z), self.value(v), self.gradient(v)
@@ -98,6 +103,10 @@ class AbstractLoss(Loss):
         symmetric = jnp.abs(row_sums((self.gradient(z) - slope) * (z - v)))
         estimate = jnp.where(symmetric < rounding.SIGNIFICANT * noise, symmetric / 2, direct)
         return estimate, jnp.minimum(symmetric, jnp.abs(direct) + noise)
+
+    def mean(self, z: Array) -> Array:
+        """What the model predicts, given ``A x`` plus the intercept."""
+        return z
 
     def gradient_mover(self, z: Array, direction: Array) -> Callable[[Array], Array] | None:
         """``a -> gradient(z + a * direction) - gradient(z)``, if it can avoid the subtraction."""
@@ -135,9 +144,10 @@ class AbstractLoss(Loss):
 class TargetLoss(AbstractLoss):
     """A built-in loss, whose ``b`` has a row for each sample, and from pandas a ``row_index``."""
 
-    _unflattened_fields = ("row_index",)
+    _unflattened_fields = ("row_index", "classes")
     b: Any
     row_index: Any = None
+    classes: Any = None
 
     def check_rows(self, n: int, dtype: Any) -> None:
         if self.b.shape[0] != n:
@@ -158,6 +168,9 @@ class UserLoss(AbstractLoss):
 
     def conjugate(self, y: Array) -> Array:
         return self.inner.conjugate(y)
+
+    def mean(self, z: Array) -> Array:
+        return self.inner.mean(z) if isinstance(self.inner, AbstractLoss) else z
 
     @property
     def has_conjugate(self) -> bool:

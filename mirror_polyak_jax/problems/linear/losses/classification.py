@@ -10,9 +10,10 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 
 from mirror_polyak_jax.core import checks, rounding
+from mirror_polyak_jax.core.numerics import matmul
 from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
 from mirror_polyak_jax.data.frames import row_labels
-from mirror_polyak_jax.data.labels import as_labels
+from mirror_polyak_jax.data.labels import as_labels, classes_of
 from mirror_polyak_jax.geometry.binary_entropy import sigmoid_mover
 from mirror_polyak_jax.problems.linear.losses.base import AbstractLoss, TargetLoss, Traits, row_sums
 
@@ -54,7 +55,7 @@ _softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
 
 class _MarginLoss(TargetLoss):
     def __init__(self, b: Any) -> None:
-        self.b, self.row_index = as_signs(b), row_labels(b)
+        self.b, self.row_index, self.classes = as_signs(b), row_labels(b), classes_of(b)
 
     def _signed_bounds(self, near: float, far: float) -> tuple[Array, Array]:
         """The bounds on ``y`` for ``near <= -b y <= far``."""
@@ -72,6 +73,9 @@ class Logistic(_MarginLoss):
 
     def gradient(self, z: Array) -> Array:
         return -self.b * jax.nn.sigmoid(-self.b * z)
+
+    def mean(self, z: Array) -> Array:
+        return jax.nn.sigmoid(z)
 
     def conjugate(self, y: Array) -> Array:
         p = -self.b * y
@@ -142,7 +146,7 @@ class Multinomial(TargetLoss):
             classes, labels = np.unique(labels, return_inverse=True)
             if classes.dtype.kind == "f" and np.any(classes != np.round(classes)):
                 raise ValueError("b has fractional values, which look like targets, not classes.")
-            num_classes = len(classes)
+            num_classes, self.classes = len(classes), classes_of(b)
         elif not isinstance(num_classes, int | np.integer) or num_classes < 1:
             raise ValueError(f"num_classes must be a positive integer, got {num_classes!r}.")
         elif labels.dtype.kind in "OUS":
@@ -152,6 +156,7 @@ class Multinomial(TargetLoss):
         checks.require(xp.all(known), f"b must hold integers from 0 to {num_classes - 1}.")
         self.b = xp.where(known, matches.astype(float), np.nan)
         self.num_outputs = int(num_classes)
+        self.classes = np.arange(num_classes) if self.classes is None else self.classes
 
     # Everything is taken relative to the true class, so that a tiny loss keeps its digits.
 
@@ -178,6 +183,9 @@ class Multinomial(TargetLoss):
     def gradient(self, z: Array) -> Array:
         return self._balance(self._wrong_probabilities(z))
 
+    def mean(self, z: Array) -> Array:
+        return jax.nn.softmax(z, axis=1)
+
     def conjugate(self, y: Array) -> Array:
         p = y + self.b
         p = p / row_sums(p)[:, None]
@@ -192,6 +200,12 @@ class Multinomial(TargetLoss):
             return self._balance(wrong * (relative - mean))
 
         return product
+
+    def summed_hessian(self, z: Array, weigh: Callable[[Array], Array]) -> Array:
+        # Each row of it sums to zero, which gives the diagonal without cancellation.
+        p = self.mean(z)
+        apart = matmul(weigh(p).T, p) * (1 - jnp.eye(z.shape[1], dtype=z.dtype))
+        return jnp.diag(jnp.sum(apart, axis=1)) - apart
 
     def dual_bounds(self, y: Array) -> tuple[Array, Array]:
         return smallest_positive(y.dtype) - self.b * (1 - rounding.FORMULA * epsilon(y)), 1 - self.b

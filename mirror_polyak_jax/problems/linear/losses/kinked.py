@@ -11,6 +11,7 @@ from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.numerics import like
 from mirror_polyak_jax.data.arrays import as_targets
 from mirror_polyak_jax.data.frames import row_labels
+from mirror_polyak_jax.data.labels import classes_of
 from mirror_polyak_jax.problems.linear.losses.base import AbstractLoss, TargetLoss, Traits
 from mirror_polyak_jax.problems.linear.losses.classification import as_signs
 
@@ -35,7 +36,7 @@ class Hinge(KinkedLoss):
     """``max(0, 1 - s z)``, with ``s = +1`` for the larger of two labels and -1 for the other."""
 
     def __init__(self, b: Any) -> None:
-        self.b, self.row_index = as_signs(b), row_labels(b)
+        self.b, self.row_index, self.classes = as_signs(b), row_labels(b), classes_of(b)
 
     def dual_bounds(self, y: Array) -> tuple[Array, Array]:
         return jnp.minimum(-self.b, 0), jnp.maximum(-self.b, 0)

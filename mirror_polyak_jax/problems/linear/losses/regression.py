@@ -97,6 +97,9 @@ class Poisson(TargetLoss):
     def gradient(self, z: Array) -> Array:
         return jnp.exp(z) - self.b
 
+    def mean(self, z: Array) -> Array:
+        return jnp.exp(z)
+
     def conjugate(self, y: Array) -> Array:
         mean = y + self.b
         return xlogy(mean, mean) - mean
