@@ -68,7 +68,8 @@ def fit(kind, A, b, strength):
 def true_value(kind, A, b, strength, x, intercept):
     """For a path, one for each row of ``x``."""
     x, intercept = np.atleast_2d(x), np.ravel(intercept)
-    z, size, square = (A @ x.T + intercept).T, np.abs(x).sum(1), np.sum(x * x, 1) / 2
+    z = np.ascontiguousarray((A @ x.T + intercept).T)  # Else NumPy sums it term by term.
+    size, square = np.abs(x).sum(1), np.sum(x * x, 1) / 2
     if kind == "hinge":
         return np.maximum(1 - b * z, 0).sum(1) + strength * square
     if kind == "quantile":
