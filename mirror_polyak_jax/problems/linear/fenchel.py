@@ -162,7 +162,7 @@ def linear_model(
             origin = origin._replace(target=origin.target - origin.target.mean())
     kind = KinkedModel if whole_loss.traits.kinked else LinearModel
     model = kind(operator, _cast("b", target, dtype), datafit, penalty, origin)
-    return model._replace(labels=getattr(loss, "classes", None))
+    return model._replace(labels=getattr(loss, "sorted_labels", None))
 
 
 def fenchel(

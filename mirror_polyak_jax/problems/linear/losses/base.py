@@ -144,10 +144,10 @@ class AbstractLoss(Loss):
 class TargetLoss(AbstractLoss):
     """A built-in loss, whose ``b`` has a row for each sample, and from pandas a ``row_index``."""
 
-    _unflattened_fields = ("row_index", "classes")
+    _unflattened_fields = ("row_index", "sorted_labels")
     b: Any
     row_index: Any = None
-    classes: Any = None
+    sorted_labels: Any = None
 
     def check_rows(self, n: int, dtype: Any) -> None:
         if self.b.shape[0] != n:

@@ -55,7 +55,7 @@ _softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
 
 class _MarginLoss(TargetLoss):
     def __init__(self, b: Any) -> None:
-        self.b, self.row_index, self.classes = as_signs(b), row_labels(b), classes_of(b)
+        self.b, self.row_index, self.sorted_labels = as_signs(b), row_labels(b), classes_of(b)
 
     def _signed_bounds(self, near: float, far: float) -> tuple[Array, Array]:
         """The bounds on ``y`` for ``near <= -b y <= far``."""
@@ -146,7 +146,7 @@ class Multinomial(TargetLoss):
             classes, labels = np.unique(labels, return_inverse=True)
             if classes.dtype.kind == "f" and np.any(classes != np.round(classes)):
                 raise ValueError("b has fractional values, which look like targets, not classes.")
-            num_classes, self.classes = len(classes), classes_of(b)
+            num_classes, self.sorted_labels = len(classes), classes_of(b)
         elif not isinstance(num_classes, int | np.integer) or num_classes < 1:
             raise ValueError(f"num_classes must be a positive integer, got {num_classes!r}.")
         elif labels.dtype.kind in "OUS":
@@ -156,7 +156,9 @@ class Multinomial(TargetLoss):
         checks.require(xp.all(known), f"b must hold integers from 0 to {num_classes - 1}.")
         self.b = xp.where(known, matches.astype(float), np.nan)
         self.num_outputs = int(num_classes)
-        self.classes = np.arange(num_classes) if self.classes is None else self.classes
+        self.sorted_labels = (
+            np.arange(num_classes) if self.sorted_labels is None else self.sorted_labels
+        )
 
     # Everything is taken relative to the true class, so that a tiny loss keeps its digits.
 

@@ -36,7 +36,7 @@ class Hinge(KinkedLoss):
     """``max(0, 1 - s z)``, with ``s = +1`` for the larger of two labels and -1 for the other."""
 
     def __init__(self, b: Any) -> None:
-        self.b, self.row_index, self.classes = as_signs(b), row_labels(b), classes_of(b)
+        self.b, self.row_index, self.sorted_labels = as_signs(b), row_labels(b), classes_of(b)
 
     def dual_bounds(self, y: Array) -> tuple[Array, Array]:
         return jnp.minimum(-self.b, 0), jnp.maximum(-self.b, 0)
