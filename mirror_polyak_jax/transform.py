@@ -12,10 +12,9 @@ from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.numerics import add_up, all_of, divide, working_dtype
-from mirror_polyak_jax.core.pytree import leaf_names
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Geometry, MirrorMap, Point
-from mirror_polyak_jax.geometry.euclidean import Euclidean
+from mirror_polyak_jax.geometry.parameters import as_leaf, as_real, float_leaves, matching_leaves
 from mirror_polyak_jax.geometry.product import are_nonempty, maps_for, require_in_domain
 from mirror_polyak_jax.geometry.user_map import as_geometry
 from mirror_polyak_jax.status import Status
@@ -108,9 +107,9 @@ def mirror_polyak(
             return _state_of_placeholders(mirror, params)
         # Parameters known only by shape count as changed by someone else at the first update.
         abstract = any(isinstance(x, jax.ShapeDtypeStruct) for x in jax.tree.leaves(params))
-        params = jax.tree.map(_as_array, params)
+        params = jax.tree.map(as_leaf, params)
         maps = maps_for(mirror, params)
-        leaves = [_as_real(m, x) for m, x in zip(maps, _float_leaves(params), strict=True)]
+        leaves = [as_real(m, x) for m, x in zip(maps, float_leaves(params), strict=True)]
         if not abstract:
             require_in_domain(
                 "params", maps, jax.tree.unflatten(jax.tree.structure(params), leaves)
@@ -145,14 +144,14 @@ def mirror_polyak(
         value, target, factor = (
             jnp.squeeze(a) if np.ndim(a) else a for a in (value, target, factor)
         )
-        maps, (grads, leaves) = maps_for(mirror, params), _matching_leaves(updates, params)
+        maps, (grads, leaves) = maps_for(mirror, params), matching_leaves(updates, params)
         steps, state = _update(
             maps,
             [
-                _as_real(m, g, jnp.iscomplexobj(x))
+                as_real(m, g, jnp.iscomplexobj(x))
                 for m, g, x in zip(maps, grads, leaves, strict=True)
             ],
-            list(map(_as_real, maps, leaves)),
+            list(map(as_real, maps, leaves)),
             state,
             _Settings(value, target, factor, max_learning_rate, eps),
             all_of(m.is_valid() for m in {id(m): m for m in maps}.values()),
@@ -309,50 +308,9 @@ def _add_tangent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
     return _add_tangent(*primals), tangents[0] + tangents[1]
 
 
-def _as_array(leaf: Any) -> Array:
-    is_abstract = isinstance(leaf, jax.ShapeDtypeStruct)
-    return jnp.zeros(leaf.shape, leaf.dtype) if is_abstract else jnp.asarray(leaf)
-
-
-def _as_real(mirror_map: Geometry, x: Array, is_complex: bool = False) -> Array:
-    """A complex leaf as its two parts."""
-    if not (is_complex or jnp.iscomplexobj(x)):
-        return x
-    if type(mirror_map) is not Euclidean or mirror_map.constraint is not None:
-        raise TypeError(
-            f"mirror: a complex leaf needs Euclidean() with no constraint, got {mirror_map!r}."
-        )
-    return jnp.stack([jnp.real(x), jnp.imag(x)])
-
-
 def _state_of_placeholders(mirror: Any, placeholder: Any) -> MirrorPolyakState:
     """``optax.tree_map_params`` finds the parameters' copies by where ``init`` puts this."""
     maps = jax.tree.leaves(mirror, lambda node: isinstance(node, MirrorMap))
     keeps = any(as_geometry(m).keeps_dual for m in maps)
     count, copies = jnp.zeros((), jnp.int32), placeholder if keeps else ()
     return MirrorPolyakState(count, jnp.zeros((), jnp.float32), count, copies, copies)
-
-
-def _float_leaves(params: optax.Params) -> list[Array]:
-    leaves = []
-    for path, leaf in jax.tree.leaves_with_path(params):
-        leaves.append(jnp.asarray(leaf))
-        if not jnp.issubdtype(leaves[-1].dtype, jnp.inexact):
-            raise TypeError(
-                f"params{jax.tree_util.keystr(path)} has dtype {leaves[-1].dtype}; mirror_polyak "
-                "needs floating-point parameters. Freeze others with "
-                "optax.partition({'train': opt, 'freeze': optax.set_to_zero()}, labels)."
-            )
-    return leaves
-
-
-def _matching_leaves(grads: optax.Updates, params: optax.Params) -> tuple[list[Any], list[Array]]:
-    grad_leaves, leaves = jax.tree.leaves(grads), _float_leaves(params)
-    grad_shapes, shapes = [jnp.shape(g) for g in grad_leaves], [x.shape for x in leaves]
-    if grad_shapes != shapes:
-        raise ValueError(f"grads have leaves of shapes {grad_shapes}, but params have {shapes}.")
-    # By name, as a list may stand for a tuple and a dict for a module.
-    for grad_name, name in zip(leaf_names(grads), leaf_names(params), strict=True):
-        if grad_name != name:
-            raise ValueError(f"grads have a leaf {grad_name!r} where params have {name!r}.")
-    return grad_leaves, leaves
