@@ -50,6 +50,11 @@ def largest_entry(tree: Any) -> Array:
     return functools.reduce(jnp.maximum, sizes)
 
 
+def mean_log(x: Array) -> Array:
+    """The mean logarithm of the positive entries."""
+    return divide(jnp.sum(jnp.log(jnp.where(x > 0, x, 1))), jnp.sum(x > 0, dtype=x.dtype))
+
+
 def soft_threshold(x: Array, threshold: Array) -> Array:
     """The proximal map of ``threshold * |x|``."""
     return jnp.where(x >= threshold, x - threshold, jnp.where(x <= -threshold, x + threshold, 0))

@@ -11,7 +11,7 @@ from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.kernels import has_fast_loops
 from mirror_polyak_jax.core.loops import packed_while_loop
-from mirror_polyak_jax.core.numerics import divide, dot, entry, like, select
+from mirror_polyak_jax.core.numerics import dot, entry, like, mean_log, select
 from mirror_polyak_jax.methods.barrier.kinked import MOST_DENSE
 from mirror_polyak_jax.methods.base import Method, Outcome, Proposal, unless_stalled
 from mirror_polyak_jax.methods.proximal_newton import tuning
@@ -71,8 +71,7 @@ class DualCoordinates(Method):
         )
         weights = like(1 / problem.penalty.l2, x)
         hessian = ColumnHessian(problem.prepared, allowed, weights, jnp.zeros_like(y))
-        logs = jnp.log(jnp.where(hessian.diagonal > 0, hessian.diagonal, 1))
-        typical = jnp.exp(divide(jnp.sum(logs), jnp.sum(hessian.diagonal > 0, dtype=y.dtype)))
+        typical = jnp.exp(mean_log(hessian.diagonal))
         tie = (_TIE if problem.has_intercept else 0) * typical
         hessian.add_rank_one(jnp.where(allowed, jnp.sqrt(tie), 0), 1)
         # An empty row has no curvature, and goes straight to a bound.

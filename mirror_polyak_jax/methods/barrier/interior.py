@@ -18,6 +18,7 @@ from mirror_polyak_jax.core.numerics import (
     divide,
     dot,
     largest_entry,
+    mean_log,
     soft_threshold,
 )
 from mirror_polyak_jax.geometry.base import Point
@@ -320,6 +321,5 @@ def _rows(*nested: Any) -> list[tuple[Any, ...]]:
 def _outliers(hessian: Callable[[Array], Array], x: Array) -> Array:
     """The Hessian's diagonal, where it is so far from its typical entry that noise is not why."""
     diagonal = estimate_diagonal(hessian, x)
-    logs = jnp.log(jnp.where(diagonal > 0, diagonal, 1))
-    logs -= divide(jnp.sum(logs), jnp.sum(diagonal > 0, dtype=x.dtype))
+    logs = jnp.log(jnp.where(diagonal > 0, diagonal, 1)) - mean_log(diagonal)
     return jnp.where(diagonal > 0, jnp.exp(soft_threshold(logs, jnp.ones_like(logs))), 1)

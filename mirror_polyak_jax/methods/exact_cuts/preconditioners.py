@@ -12,87 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.linalg import conjugate_gradients, factorize, solve_factored
+from mirror_polyak_jax.core.linalg import factorize, solve_factored
 from mirror_polyak_jax.core.loops import fori_loop, run_if
-from mirror_polyak_jax.core.numerics import divide, dot, like, materialize, matmul
+from mirror_polyak_jax.core.numerics import divide, like, materialize, matmul, mean_log
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.data.operators import GEMM_SPEEDUP, weighted_gram
 from mirror_polyak_jax.methods.exact_cuts import tuning
+from mirror_polyak_jax.methods.exact_cuts.base import Preconditioner, Request
+from mirror_polyak_jax.methods.exact_cuts.large import Krylov, Units
 from mirror_polyak_jax.methods.exact_cuts.row_sampling import RowSample, score_rows
-from mirror_polyak_jax.problems.linear.intercept import intercept_solver
 from mirror_polyak_jax.problems.linear.model import LinearModel
 
 _FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
-
-
-class Request(NamedTuple):
-    """What a build may use.
-
-    Attributes:
-        v: The predictions at which to take the curvature.
-        last_image: How the last step changed them.
-        first: Whether nothing has been built before.
-        exact: Whether a rough version has proved too poor.
-    """
-
-    v: Array
-    last_image: Array
-    first: Array
-    exact: Array
-
-
-class Preconditioner:
-    """Made from static shapes at trace time. Its arrays live in the solver's state."""
-
-    has_rough_version = False
-    is_fixed = False  # If so, its direction has a worst-case rate of its own.
-
-    def __init__(self, problem: LinearModel) -> None:
-        self.problem, self.operator, self.dtype = problem, problem.operator, problem.dtype
-        self.n, self.d = problem.operator.shape
-        self.l2 = jnp.broadcast_to(jnp.ravel(problem.penalty.l2), (self.d,))
-        self.outputs = math.prod(problem.outputs)
-        products = 2 * self.operator.product_cost * math.sqrt(self.outputs)
-        self.step_cost = (
-            products + tuning.ELEMENTWISE_COST * self.n * self.outputs + tuning.FIXED_COST
-        )
-
-    def build_cost(self, *, first: bool = False, exact: bool = False) -> float:
-        raise NotImplementedError
-
-    @property
-    def is_newton(self) -> bool:
-        """Whether it is the inverse Hessian, but for rounding and age."""
-        return not self.problem.datafit.couples_outputs
-
-    def empty(self) -> Any:
-        raise NotImplementedError
-
-    def build(self, previous: Any, request: Request) -> Any:
-        raise NotImplementedError
-
-    def apply(self, built: Any, g: Array, forcing: Array) -> Array:
-        raise NotImplementedError
-
-    def row_curvature(self, v: Array) -> Array:
-        """The curvature of each row, averaged over the outputs."""
-        hessian = self.problem.datafit.hessian(v)
-        if not self.problem.datafit.couples_outputs:
-            curvature = hessian(jnp.ones_like(v)).reshape(self.n, -1)[:, 0]
-        else:
-
-            def add_output(k: Array, total: Array) -> Array:
-                return total + hessian(like(jax.nn.one_hot(k, self.outputs), v))[:, k]
-
-            curvature = fori_loop(self.outputs, add_output, jnp.zeros_like(v[:, 0]))
-            curvature /= self.outputs
-        return jnp.maximum(curvature, 0)
-
-    def center(self, curvature: Array) -> Array | None:
-        """The mean row. Subtracting it from A eliminates the intercept from the Hessian."""
-        if not self.problem.has_intercept:
-            return None
-        return self.operator.rmatvec(divide(curvature, jnp.sum(curvature)))
 
 
 def _no_factor(size: int, dtype: Any) -> tuple[Array, Array]:
@@ -280,9 +211,7 @@ class Kernel(Preconditioner):
             # Woodbury's subtraction keeps no digits where lam is lost against the curvature. So a
             # column that towers over the typical one is given a larger penalty than the rest.
             floors = rounding.SIGNIFICANT * eps * self.operator.column_squares(curvature)
-            used = floors > 0
-            logs = jnp.log(jnp.where(used, floors, 1))
-            typical = jnp.exp(divide(jnp.sum(logs), jnp.sum(used, dtype=self.dtype)))
+            typical = jnp.exp(mean_log(floors))
             common = jnp.maximum(jnp.min(self.l2), self.d * typical)
             inverse_penalty = common / jnp.maximum(jnp.maximum(common, self.l2), floors)
             return _KernelMatrix(self.operator.kernel(inverse_penalty), inverse_penalty)
@@ -301,73 +230,6 @@ class Kernel(Preconditioner):
         solved = solve_factored(factored, self._without_intercept(roots, image))
         pulled = (roots[:, None] * self._without_intercept(roots, solved)).reshape(-1, *g.shape[1:])
         return inverse_penalty / ridge * (g - self.operator.rmatvec(pulled))
-
-
-class Units(Preconditioner):
-    """For large wide data, where most eigenvalues equal ``lam`` and scaling would spread them.
-
-    Columns are scaled only if their entries are in unlike units. As that never changes,
-    the steps are those of nonlinear conjugate gradients.
-    """
-
-    is_fixed = True
-
-    @property
-    def is_newton(self) -> bool:
-        return False
-
-    def build_cost(self, *, first: bool = False, exact: bool = False) -> float:
-        return 0.0
-
-    def empty(self) -> Any:
-        return jnp.zeros(self.d, self.dtype)
-
-    def build(self, previous: Any, request: Request) -> Any:
-        def inverse_diagonal(_: Array) -> Array:
-            squares = self.operator.typical_squares(self.dtype)
-            used = jnp.sum(squares > 0, dtype=self.dtype)
-            logs = jnp.log(jnp.where(squares > 0, squares, 1))
-            logs = jnp.where(squares > 0, logs - divide(jnp.sum(logs), used), 0)
-            unlike = (logs > math.log(tuning.LARGE_UNITS)) | (
-                dot(logs, logs) > tuning.SPREAD**2 * used
-            )
-            diagonal = self.operator.column_squares(self.row_curvature(request.v))
-            return 1 / (self.l2 + jnp.where(unlike, tuning.SHARE * diagonal, 0))
-
-        return run_if(request.first, inverse_diagonal, previous)
-
-    def apply(self, built: Any, g: Array, forcing: Array) -> Array:
-        return built.reshape((-1,) + (1,) * (g.ndim - 1)) * g
-
-
-class Krylov(Units):
-    """Conjugate gradients on products with the Hessian, which cost less than steps do."""
-
-    is_fixed = False
-
-    def empty(self) -> Any:
-        return self.problem.zeros(self.n), super().empty()
-
-    def build(self, previous: Any, request: Request) -> Any:
-        if self.n <= self.d:
-            return request.v, super().build(previous[1], request)
-        diagonal = self.operator.column_squares(self.row_curvature(request.v))
-        return request.v, 1 / (diagonal + self.l2)
-
-    def apply(self, built: Any, g: Array, forcing: Array) -> Array:
-        datafit, v = self.problem.datafit, built[0]
-        scale, hessian = jnp.sqrt(built[1]).reshape((-1,) + (1,) * (g.ndim - 1)), datafit.hessian(v)
-        solve = intercept_solver(datafit, v, datafit.gradient(v))
-
-        def product(y: Array) -> Array:
-            image = self.operator.matvec(scale * y)
-            if self.problem.has_intercept:
-                image -= like(solve(jnp.sum(hessian(image), axis=0)), image)
-            pulled = self.operator.rmatvec(hessian(image))
-            return scale * (pulled + self.problem.penalty.l2 * scale * y)
-
-        limits = forcing, tuning.MOST_CG_ITERATIONS, jnp.ones((), bool)
-        return scale * conjugate_gradients(product, scale * g, *limits)[0]
 
 
 def choose_preconditioner(problem: LinearModel) -> Preconditioner:

@@ -10,7 +10,8 @@ from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.loops import run_if
 from mirror_polyak_jax.core.numerics import divide
 from mirror_polyak_jax.methods.exact_cuts import tuning
-from mirror_polyak_jax.methods.exact_cuts.preconditioners import Request, choose_preconditioner
+from mirror_polyak_jax.methods.exact_cuts.base import Request
+from mirror_polyak_jax.methods.exact_cuts.preconditioners import choose_preconditioner
 from mirror_polyak_jax.problems.linear.model import LinearModel
 
 

@@ -13,7 +13,6 @@ from mirror_polyak_jax.core.loops import fori_loop
 from mirror_polyak_jax.core.numerics import divide, like
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.data.columns import Columns
-from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.methods.proximal_newton import tuning
 from mirror_polyak_jax.methods.proximal_newton.hessians import (
     ColumnHessian,
@@ -49,8 +48,9 @@ def _uses_all_columns(problem: LinearModel) -> bool:
     return d <= tuning.FEW_COLUMNS or (cheap and d <= min(n, tuning.MOST_COLUMNS))
 
 
-def _gram(problem: LinearModel, operator: Operator, weights: Array) -> Array:
+def _gram(problem: LinearModel, weights: Array) -> Array:
     """Subtracting the mean row eliminates the intercept."""
+    operator = problem.operator
     center = operator.rmatvec(divide(weights, jnp.sum(weights))) if problem.has_intercept else None
     return operator.gram(weights, center)
 
@@ -66,7 +66,7 @@ def prepare(problem: LinearModel) -> Prepared:
             squares=column_squares(columns, weights, operator.shape[1]), columns=columns
         )
     constant = problem.datafit.loss.traits.quadratic and not problem.outputs
-    return Prepared(_gram(problem, operator, weights) if constant else None)
+    return Prepared(_gram(problem, weights) if constant else None)
 
 
 class NewtonModel:
@@ -113,7 +113,7 @@ class NewtonModel:
             return DenseHessian(as_dense(self._product, self.x.ravel()))
         gram = self.problem.prepared.gram
         if gram is None:
-            gram = _gram(self.problem, self.problem.operator, self.bend(jnp.ones_like(self.v)))
+            gram = _gram(self.problem, self.bend(jnp.ones_like(self.v)))
         return DenseHessian(gram + jnp.diag(self.l2))
 
     def _partial_hessian(self, allowed: Array) -> Hessian:

@@ -1,0 +1,83 @@
+"""What ``ExactCuts`` needs of a preconditioner."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.core.loops import fori_loop
+from mirror_polyak_jax.core.numerics import divide, like
+from mirror_polyak_jax.methods.exact_cuts import tuning
+from mirror_polyak_jax.problems.linear.model import LinearModel
+
+
+class Request(NamedTuple):
+    """What a build may use.
+
+    Attributes:
+        v: The predictions at which to take the curvature.
+        last_image: How the last step changed them.
+        first: Whether nothing has been built before.
+        exact: Whether a rough version has proved too poor.
+    """
+
+    v: Array
+    last_image: Array
+    first: Array
+    exact: Array
+
+
+class Preconditioner:
+    """Made from static shapes at trace time. Its arrays live in the solver's state."""
+
+    has_rough_version = False
+    is_fixed = False  # If so, its direction has a worst-case rate of its own.
+
+    def __init__(self, problem: LinearModel) -> None:
+        self.problem, self.operator, self.dtype = problem, problem.operator, problem.dtype
+        self.n, self.d = problem.operator.shape
+        self.l2 = jnp.broadcast_to(jnp.ravel(problem.penalty.l2), (self.d,))
+        self.outputs = math.prod(problem.outputs)
+        products = 2 * self.operator.product_cost * math.sqrt(self.outputs)
+        self.step_cost = (
+            products + tuning.ELEMENTWISE_COST * self.n * self.outputs + tuning.FIXED_COST
+        )
+
+    def build_cost(self, *, first: bool = False, exact: bool = False) -> float:
+        raise NotImplementedError
+
+    @property
+    def is_newton(self) -> bool:
+        """Whether it is the inverse Hessian, but for rounding and age."""
+        return not self.problem.datafit.couples_outputs
+
+    def empty(self) -> Any:
+        raise NotImplementedError
+
+    def build(self, previous: Any, request: Request) -> Any:
+        raise NotImplementedError
+
+    def apply(self, built: Any, g: Array, forcing: Array) -> Array:
+        raise NotImplementedError
+
+    def row_curvature(self, v: Array) -> Array:
+        """The curvature of each row, averaged over the outputs."""
+        hessian = self.problem.datafit.hessian(v)
+        if not self.problem.datafit.couples_outputs:
+            curvature = hessian(jnp.ones_like(v)).reshape(self.n, -1)[:, 0]
+        else:
+
+            def add_output(k: Array, total: Array) -> Array:
+                return total + hessian(like(jax.nn.one_hot(k, self.outputs), v))[:, k]
+
+            curvature = fori_loop(self.outputs, add_output, jnp.zeros_like(v[:, 0]))
+            curvature /= self.outputs
+        return jnp.maximum(curvature, 0)
+
+    def center(self, curvature: Array) -> Array | None:
+        """The mean row. Subtracting it from A eliminates the intercept from the Hessian."""
+        if not self.problem.has_intercept:
+            return None
+        return self.operator.rmatvec(divide(curvature, jnp.sum(curvature)))
