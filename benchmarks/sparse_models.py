@@ -108,7 +108,18 @@ def check(kind, A, b, strength, ours, bound, theirs):
     return int(np.sum(differs)), bool(tied)
 
 
-def measure(kind, A, b, strength, with_peers):
+def tune(kind, A, b, strength, found, contenders, to_beat):
+    """The tolerance and the time of each peer that is accurate soon enough."""
+    is_accurate = judge(kind, A, b, strength, true_value(kind, A, b, strength, *found))
+    tuned = {}
+    for name, peer in contenders.items():
+        if tuning := timing.loosest_tolerance(peer, is_accurate, 2 * to_beat + 0.01):
+            tuned[name], to_beat = tuning, min(to_beat, tuning[1])
+    return tuned
+
+
+def measure(kind, A, b, strength, tuned):
+    """``tuned`` is from an earlier run, or None."""
     sparse = scipy.sparse.issparse(A)
     # Dense fits are jitted whole. SciPy input is converted on every call.
     solve = functools.partial(fit, kind) if sparse else JITTED[kind]
@@ -116,29 +127,34 @@ def measure(kind, A, b, strength, with_peers):
     found, success, steps, bound = jax.device_get(ours())
     if not np.all(success):
         raise SystemExit("Our own solve failed.")
+    own = timing.once(ours)
+    limit = min(PATIENCE * own, max(own, 2.0))
+    contenders = dict(peers(kind, A, b, strength * (PATH if kind == "path" else 1), LEVEL))
+    tuned = tuned or tune(kind, A, b, strength, found, contenders, limit)
+    best = min((seconds for _, seconds in tuned.values()), default=0)
+    close = {
+        name: functools.partial(contenders[name], tolerance)
+        for name, (tolerance, seconds) in tuned.items()
+        if seconds <= 2 * best
+    }
+    if max(own, best) < 1:
+        times = timing.interleaved({"ours": ours, **close})
+    else:
+        for name in close:
+            contenders[name](1e6)  # Compiles, if it is jitted.
+        times = {"ours": own, **{name: timing.once(run) for name, run in close.items()}}
     row = {
         "steps": int(np.sum(steps)),
         "support": int(np.count_nonzero(np.atleast_2d(found[0])[-1])),
+        "ours": times.pop("ours"),
+        "peers": times,
+        "tuned": tuned,
+        "limit": limit,
     }
-    tuned, own = {}, timing.once(ours)
-    row["limit"] = to_beat = min(PATIENCE * own, max(own, 2.0))
-    if with_peers:
-        is_accurate = judge(kind, A, b, strength, true_value(kind, A, b, strength, *found))
-        for name, peer in peers(kind, A, b, strength * (PATH if kind == "path" else 1), LEVEL):
-            if tuning := timing.loosest_tolerance(peer, is_accurate, 2 * to_beat + 0.01):
-                tuned[name], to_beat = (peer, *tuning), min(to_beat, tuning[1])
-    close = {
-        name: functools.partial(peer, tolerance)
-        for name, (peer, tolerance, seconds) in tuned.items()
-        if seconds <= 2 * to_beat and seconds < 1
-    }
-    times = timing.interleaved({"ours": ours, **close}) if own < 1 else {}
-    row["ours"] = times.get("ours", own)
-    row["peers"] = {name: times.get(name, seconds) for name, (*_, seconds) in tuned.items()}
-    if tuned:
-        peer, tolerance, _ = tuned[min(row["peers"], key=row["peers"].get)]
-        tighter = tolerance / (100 if min(row["peers"].values()) < 1 else 1)
-        row["differs"] = check(kind, A, b, strength, found, bound, peer(tighter))
+    if times:
+        name = min(times, key=times.get)
+        tighter = tuned[name][0] / (100 if best < 1 else 1)
+        row["differs"] = check(kind, A, b, strength, found, bound, contenders[name](tighter))
     return row
 
 
@@ -174,7 +190,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     datasets.add_data_argument(parser)
     parser.add_argument("--only", nargs="+", default=[""], help="cases with one of these words")
-    parser.add_argument("--no-peers", action="store_true", help="time this library alone")
+    parser.add_argument("--tuned", type=Path, help="take the peers' tolerances from this --json")
     parser.add_argument(
         "--json", type=Path, help="keep the times here, and skip the cases that it has"
     )
@@ -184,13 +200,15 @@ def main():
     timing.print_machine("scikit-learn", "celer", "skglm")
     kept = arguments.json and arguments.json.exists()
     results = json.loads(arguments.json.read_text()) if kept else {}
+    earlier = json.loads(arguments.tuned.read_text()) if arguments.tuned else {}
     for kind, (names, shares) in GROUPS.items():
         for name, share in ((name, share) for name in names for share in shares):
             label = f"{kind}, {name}" + f", {share:g}" * (kind != "path")
             if label not in results and any(part in label for part in arguments.only):
                 A, b = datasets.prepared(name, arguments.data)
                 unit = 1.0 if kind == "hinge" else float(build(kind, A, b, 1.0).l1_max)
-                results[label] = measure(kind, A, b, share * unit, not arguments.no_peers)
+                tuned = earlier.get(label, {}).get("tuned")
+                results[label] = measure(kind, A, b, share * unit, tuned)
                 timing.note(cells(label, results[label]))
                 if arguments.json:
                     arguments.json.write_text(json.dumps(results, indent=1))

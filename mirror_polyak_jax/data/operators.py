@@ -190,6 +190,12 @@ class Dense(Operator):
 
         return self._fold_blocks(add, jnp.zeros(shape, weights.dtype))
 
+    def _map_blocks(self, product: Callable[[Array], Array], factor: Array) -> Array:
+        def write(result: Array, rows: Array, first: Array, fresh: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(result, product(rows), first, 0)
+
+        return self._fold_blocks(write, jnp.zeros((self.shape[0], *factor.shape[1:]), factor.dtype))
+
     def gram(self, weights: Array, center: Array | None) -> Array:
         d = self.shape[1]
         return self._sum_blocks(lambda rows, own: weighted_gram(rows, own, center), weights, d, d)
@@ -217,7 +223,4 @@ class Dense(Operator):
         return self.matrix.at[picks].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def row_squares(self, weights: Array) -> Array:
-        def write(result: Array, rows: Array, first: Array, fresh: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(result, matmul(rows**2, weights), first, 0)
-
-        return self._fold_blocks(write, jnp.zeros(self.shape[0], weights.dtype))
+        return self._map_blocks(lambda rows: matmul(rows**2, weights), weights)
