@@ -1,6 +1,5 @@
 """Preconditioners for data so large that no square matrix fits."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,17 +7,17 @@ from jax import Array
 
 from mirror_polyak_jax.core.linalg import conjugate_gradients
 from mirror_polyak_jax.core.loops import run_if
-from mirror_polyak_jax.core.numerics import dot, like, mean_log
+from mirror_polyak_jax.core.numerics import divide, dot, like, mean_log
 from mirror_polyak_jax.methods.exact_cuts import tuning
 from mirror_polyak_jax.methods.exact_cuts.base import Preconditioner, Request
 from mirror_polyak_jax.problems.linear.intercept import intercept_solver
 
 
 class Units(Preconditioner):
-    """For large wide data, where most eigenvalues equal ``lam`` and scaling would spread them.
+    """For large wide data: a fixed scaling, so steps are those of nonlinear conjugate gradients.
 
-    Columns are scaled only if their entries are in unlike units. As that never changes,
-    the steps are those of nonlinear conjugate gradients.
+    Most eigenvalues equal ``lam``, and scaling spreads them. That pays only where the diagonal
+    explains the large ones, which it does not for columns that rise together, as word counts do.
     """
 
     is_fixed = True
@@ -35,16 +34,21 @@ class Units(Preconditioner):
 
     def build(self, previous: Any, request: Request) -> Any:
         def inverse_diagonal(_: Array) -> Array:
+            curvature = self.row_curvature(request.v)
+            diagonal = self.operator.column_squares(curvature)
             squares = self.operator.typical_squares(self.dtype)
-            used = jnp.sum(squares > 0, dtype=self.dtype)
-            logs = jnp.where(squares > 0, jnp.log(squares) - mean_log(squares), 0)
-            unlike = (logs > math.log(tuning.LARGE_UNITS)) | (
-                dot(logs, logs) > tuning.SPREAD**2 * used
-            )
-            diagonal = self.operator.column_squares(self.row_curvature(request.v))
-            return 1 / (self.l2 + jnp.where(unlike, tuning.SHARE * diagonal, 0))
+            scaled = squares > tuning.LARGE_UNITS * jnp.exp(mean_log(squares))
+            scaled |= self._correlation(curvature, diagonal) < tuning.CORRELATED
+            return 1 / (self.l2 + jnp.where(scaled, tuning.SHARE * diagonal, 0))
 
         return run_if(request.first, inverse_diagonal, previous)
+
+    def _correlation(self, curvature: Array, diagonal: Array) -> Array:
+        """The variance of the sum of the scaled columns, over what independent ones would give."""
+        scale = divide(jnp.sqrt(diagonal), diagonal + self.l2)
+        total = self.operator.matvec(scale)
+        total -= divide(dot(curvature, total), jnp.sum(curvature))
+        return divide(dot(curvature, total**2), dot(diagonal, scale**2))
 
     def apply(self, built: Any, g: Array, forcing: Array) -> Array:
         return built.reshape((-1,) + (1,) * (g.ndim - 1)) * g

@@ -22,8 +22,8 @@ STRIKES = 6  # After this many, the rough version gives way to the exact one.
 FORCING = 0.3  # The most of the residual that conjugate gradients leave.
 MOST_CG_ITERATIONS = 500
 LARGE_UNITS = 1e4  # Squared entries this many times the usual show a column in unlike units.
-SPREAD = 2.5  # All columns are, if the logarithms of their squared entries deviate this much.
-SHARE = 0.01  # Of its curvature, by which such a column is scaled.
+CORRELATED = 20  # Below this ratio of variances, all columns are scaled.
+SHARE = 0.01  # Of its curvature, by which a column is scaled.
 
 # Costs, in units of one entry of a dense matrix-vector product.
 ELEMENTWISE_COST = 300.0  # Of a step, for each prediction.
