@@ -10,6 +10,9 @@ from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 # On the CPU, JAX 0.10 compiles such programs twice as fast this way, and runs them no slower.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# And 1.6 times as fast again if a short sum is one kernel, not a tree of three. It may then round
+# more, so this is for solves whose bound does not depend on how a sum rounds.
+_PLAIN_SUMS = {**_OPTIONS, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
 _HAS_OPTIONS = importlib.metadata.version("jaxlib").startswith("0.10.")
 
 
@@ -27,10 +30,12 @@ def _outermost() -> Any:
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    plain, tuned = jax.jit(function), jax.jit(function, compiler_options=_OPTIONS)
+    """For a function whose first argument is a problem."""
+    plain = jax.jit(function)
+    tuned = [jax.jit(function, compiler_options=options) for options in (_OPTIONS, _PLAIN_SUMS)]
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return (tuned if _may_set_options() else plain)(*arguments)
+    def call(problem: Any, *rest: Any) -> Any:
+        return (tuned[problem.allows_plain_sums] if _may_set_options() else plain)(problem, *rest)
 
     return call

@@ -122,6 +122,11 @@ class AbstractProblem(Problem, abc.ABC):
         """A dense data matrix, if all sums are the library's own and may be sharded freely."""
         return None
 
+    @property
+    def allows_plain_sums(self) -> bool:
+        """Whether its gap is a sum of non-negative terms, which any order of adding gets right."""
+        return False
+
     def is_valid(self) -> Any:
         """The constructor's checks again, for traced numbers."""
         return is_valid_start(self.maps, jax.tree.leaves(self.initial_point))

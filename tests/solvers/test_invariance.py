@@ -171,3 +171,17 @@ def test_a_far_warm_start_ends_where_a_cold_one_does(dtype):
     problem = mp.ridge(np.c_[DAYS / 10, OTHER].astype(dtype), TARGET, 1.0)
     far = mp.solve(problem, warm_start=np.full(2, 1e7))
     np.testing.assert_allclose(far.x, mp.solve(problem).x, atol=accuracy(dtype))
+
+
+@pytest.mark.parametrize("model", ["logistic", "ridge", "poisson"])
+def test_rows_sorted_by_target_give_the_same_fit(model, dtype):
+    """Running sums are then as large as they can be, which is the worst case for rounding."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((4000, 3)).astype(dtype)
+    b = (0.1 * A[:, 0] + rng.standard_normal(4000) > 0.3).astype(dtype)
+    fits = [
+        mp.solve(getattr(mp, model)(A[rows], b[rows], 1.0, intercept=True))
+        for rows in (np.arange(4000), np.argsort(b))
+    ]
+    assert fits[0].success and fits[1].success
+    np.testing.assert_allclose(fits[0].x, fits[1].x, atol=1e-3 * np.abs(fits[0].x).max())

@@ -53,6 +53,11 @@ class Preconditioner:
         """Whether it is the inverse Hessian, but for rounding and age."""
         return not self.problem.datafit.couples_outputs
 
+    @property
+    def is_free(self) -> bool:
+        """Whether the exact Hessian is so cheap that each step takes its direction and no other."""
+        return False
+
     def empty(self) -> Any:
         raise NotImplementedError
 

@@ -39,8 +39,8 @@ class CutsState(NamedTuple):
         resolved: Whether the last step's slope stood out from its rounding error.
     """
 
-    last_step: Position
-    last_step_error: Array
+    last_step: Position | None
+    last_step_error: Array | None
     peak: Array
     curvature_ratio: Array
     resolved: Array
@@ -85,18 +85,19 @@ class ExactCuts(Method):
         gap, nothing = first.score.excess, jax.tree.map(jnp.zeros_like, first.points)
         zero, peak = jnp.zeros_like(gap), largest_entry((first.points[:2], problem.warm_start))
         schedule = start_schedule(problem, gap)
-        return first, CutsState(nothing, zero, peak, zero, zero > 0, schedule, start_pace(gap))
+        last = (None, None) if choose_preconditioner(problem).is_free else (nothing, zero)
+        return first, CutsState(*last, peak, zero, zero > 0, schedule, start_pace(gap))
 
     def ask(
         self, problem: LinearModel, current: Iterate, state: Any, tolerance: Array, active: Array
     ) -> Proposal:
-        position, gap = current.points, current.score.excess
+        position, gap, plan = current.points, current.score.excess, choose_preconditioner(problem)
         gradient = problem.penalty.l2 * position.x + current.grads
         schedule = renew(
             problem,
             state.schedule,
             position.v,
-            state.last_step.v,
+            state.last_step,
             shortfall=divide(tolerance, gap),
             gap=gap,
             stuck=state.pace.steps_without_gain > tuning.STUCK_STEPS,
@@ -111,41 +112,30 @@ class ExactCuts(Method):
         forcing = jnp.minimum(forcing, tuning.FORCING)
 
         def newton(_: Array) -> Array:
-            suggested = choose_preconditioner(problem).apply(schedule.built, unit, forcing)
+            suggested = plan.apply(schedule.built, unit, forcing)
             return _without_shift(problem, jnp.where(jnp.isfinite(suggested), suggested, 0))
 
-        # The gradient carries the worst-case rate. Its product is saved while the gap is halving.
-        leading = run_if(schedule.ready, newton, unit)
-        insure = active & schedule.ready & (state.pace.steps_since_halving >= tuning.GRACE_STEPS)
-        insure &= not choose_preconditioner(problem).is_fixed
-        nothing = jnp.zeros_like(position.v)
-        directions = [
-            (_unit(leading), problem.operator.matvec(_unit(leading))),
-            (
-                jnp.where(insure, unit, 0),
-                run_if(insure, lambda _: problem.operator.matvec(unit), nothing),
-            ),
-            (state.last_step.x, state.last_step.v),
-        ]
-        step, t, curvature = minimize_over_span(
-            problem, position, state.last_step, directions, active
-        )
+        leading = newton(unit) if plan.is_free else run_if(schedule.ready, newton, unit)
+        directions = [Position(_unit(leading), None, problem.operator.matvec(_unit(leading)))]
+        if not plan.is_free:
+            # The gradient carries the worst-case rate. Its product is saved while the gap halves.
+            slow = state.pace.steps_since_halving >= tuning.GRACE_STEPS
+            insure = active & schedule.ready & slow & (not plan.is_fixed)
+            nothing = jnp.zeros_like(position.v)
+            image = run_if(insure, lambda _: problem.operator.matvec(unit), nothing)
+            directions += [Position(jnp.where(insure, unit, 0), None, image), state.last_step]
+        step, t, curvature = minimize_over_span(problem, position, directions, active)
         moved, peak = refreshed(problem, jax.tree.map(jnp.add, position, step), state.peak, active)
 
-        # Cancellation among the directions magnifies rounding. Left to grow, it would pass for
-        # a feature of the data, so such a step is not reused.
-        size = largest_entry(step.x)
-        error = divide(jnp.abs(t[0]) + jnp.abs(t[1]) + jnp.abs(t[2]) * state.last_step_error, size)
-        size = jnp.where(error < epsilon(gap) ** -0.25, size, 0)
+        last = (None, None) if plan.is_free else _for_reuse(step, t, state.last_step_error)
         state = CutsState(
-            jax.tree.map(lambda part: divide(part, size), step),
-            jnp.where(size > 0, error, 0),
+            *last,
             peak,
             divide(curvature * largest_entry(leading), dot(unit, _unit(leading))),
             is_resolved(
                 problem, position, step, current.grads, dot(problem.penalty.l2 * position.x, step.x)
             ),
-            schedule,
+            schedule._replace(built=None) if plan.is_free else schedule,
             state.pace,
         )
         slope = dot(gradient, unit)
@@ -167,6 +157,18 @@ class ExactCuts(Method):
         schedule = record(schedule, divide(gap, old.score.excess), ~fair)
         status = unless_stalled(proposal.status, (pace.idle_steps > tuning.IDLE_STEPS) | crawling)
         return Outcome(new, state._replace(schedule=schedule, pace=pace), proposal.stepsize, status)
+
+
+def _for_reuse(step: Position, t: Array, last_error: Array) -> tuple[Position, Array]:
+    """The step as a direction, and its error, given its coefficients ``t``.
+
+    Cancellation among the directions magnifies rounding. Left to grow, it would pass for a feature
+    of the data, so such a step is not reused.
+    """
+    size = largest_entry(step.x)
+    error = divide(jnp.abs(t[0]) + jnp.abs(t[1]) + jnp.abs(t[2]) * last_error, size)
+    size = jnp.where(error < epsilon(t) ** -0.25, size, 0)
+    return jax.tree.map(lambda part: divide(part, size), step), jnp.where(size > 0, error, 0)
 
 
 def _unit(x: Array) -> Array:

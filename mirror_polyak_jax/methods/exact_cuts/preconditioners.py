@@ -58,6 +58,10 @@ class Hessian(Preconditioner):
         )
 
     @property
+    def is_free(self) -> bool:
+        return self.is_newton and self.build_cost(exact=True) <= self.step_cost
+
+    @property
     def blocks(self) -> int:
         return 1
 

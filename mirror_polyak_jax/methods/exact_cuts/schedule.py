@@ -1,5 +1,6 @@
 """When ``ExactCuts`` builds its preconditioner: only as often as that pays."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -36,15 +37,22 @@ class Schedule(NamedTuple):
 
 
 def start_schedule(problem: LinearModel, gap: Array) -> Schedule:
-    zero, empty = jnp.zeros_like(gap), choose_preconditioner(problem).empty()
-    return Schedule(empty, jnp.zeros((), bool), zero, gap, jnp.ones_like(gap), zero)
+    zero, plan = jnp.zeros_like(gap), choose_preconditioner(problem)
+    return Schedule(
+        None if plan.is_free else plan.empty(),
+        jnp.zeros((), bool),
+        zero,
+        gap,
+        jnp.ones_like(gap),
+        zero,
+    )
 
 
 def renew(
     problem: LinearModel,
     schedule: Schedule,
     v: Array,
-    last_image: Array,
+    last_step: Any,
     *,
     shortfall: Array,
     gap: Array,
@@ -53,6 +61,9 @@ def renew(
 ) -> Schedule:
     """Rebuilds if due. ``shortfall`` is the tolerance over the gap."""
     plan = choose_preconditioner(problem)
+    if plan.is_free:
+        yes = jnp.ones((), bool)
+        return schedule._replace(built=_build(problem, Request(v, v, yes, yes)), ready=yes)
     exact = ((schedule.strikes >= tuning.STRIKES) | stuck) & plan.has_rough_version
 
     def in_steps(**kind: bool) -> Array:
@@ -77,7 +88,7 @@ def renew(
     stale |= exact & (schedule.strikes <= tuning.STRIKES)
     due = active & jnp.where(schedule.ready, stale, due)
 
-    built = _build_if(due, problem, schedule.built, Request(v, last_image, ~schedule.ready, exact))
+    built = _build_if(problem, due, schedule.built, Request(v, last_step.v, ~schedule.ready, exact))
     return schedule._replace(
         built=built,
         ready=schedule.ready | due,
@@ -92,26 +103,38 @@ def record(schedule: Schedule, progress: Array, misjudged: Array) -> Schedule:
     return schedule._replace(age=schedule.age + 1, progress=progress, strikes=strikes)
 
 
-def _build_if_plain(due: Array, problem: LinearModel, built: Any, request: Request) -> Any:
+def lane_by_lane(build: Callable[..., Any]) -> Callable[..., Any]:
+    """Under vmap, lanes that share A build in turn, since each build makes a weighted copy of it.
+
+    The problem is the first argument.
+    """
+    wrapped = jax.custom_batching.custom_vmap(build)
+
+    @wrapped.def_vmap
+    def build_lanes(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        structure: Any
+        leaves, structure = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(is_batched)
+        own = {k: leaf for k, leaf in enumerate(leaves) if flags[k]}
+        shared = not any(jax.tree.leaves(is_batched[0].operator))
+        in_turn = shared and not any(map(checks.is_distributed, own.values()))
+
+        def lane(own: dict[int, Array]) -> Any:
+            merged = structure.unflatten([own.get(k, leaf) for k, leaf in enumerate(leaves)])
+            return (wrapped if in_turn else build)(*merged)
+
+        built = lax.map(lane, own) if in_turn else jax.vmap(lane)(own)
+        return built, jax.tree.map(lambda _: True, built)
+
+    return wrapped
+
+
+@lane_by_lane
+def _build_if(problem: LinearModel, due: Array, built: Any, request: Request) -> Any:
     return run_if(due, lambda old: choose_preconditioner(problem).build(old, request), built)
 
 
-_build_if = jax.custom_batching.custom_vmap(_build_if_plain)
-
-
-@_build_if.def_vmap
-def _build_lanes(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
-    """Lanes that share a large A build in turn, since each build makes a weighted copy of it."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(arguments)
-    flags = jax.tree.leaves(is_batched)
-    own = {k: leaf for k, leaf in enumerate(leaves) if flags[k]}
-    shared = not any(jax.tree.leaves(is_batched[1].operator))
-    in_turn = shared and not any(map(checks.is_distributed, own.values()))
-
-    def lane(own: dict[int, Array]) -> Any:
-        merged = structure.unflatten([own.get(k, leaf) for k, leaf in enumerate(leaves)])
-        return (_build_if if in_turn else _build_if_plain)(*merged)
-
-    built = lax.map(lane, own) if in_turn else jax.vmap(lane)(own)
-    return built, jax.tree.map(lambda _: True, built)
+@lane_by_lane
+def _build(problem: LinearModel, request: Request) -> Any:
+    plan = choose_preconditioner(problem)
+    return plan.build(plan.empty(), request)

@@ -12,23 +12,17 @@ from mirror_polyak_jax.problems.linear.model import LinearModel, Position
 
 
 def minimize_over_span(
-    problem: LinearModel,
-    position: Position,
-    last_step: Position,
-    directions: list[tuple[Array, Array]],
-    active: Array,
+    problem: LinearModel, position: Position, directions: list[Position], active: Array
 ) -> tuple[Position, Array, Array]:
     """The step to the minimum over the span of the directions, with no product with ``A``.
 
-    Each direction comes with its image under ``A``, and the last is ``last_step``.
     Also returns the step's coefficients, and the curvature along the first direction.
     """
     datafit, lam, (x, _, v) = problem.datafit, problem.penalty.l2, position
-    stacked_x, stacked_v = (jnp.stack(parts) for parts in zip(*directions, strict=True))
-    intercepts = None
-    if last_step.intercept is not None:
-        intercepts = problem.zeros(len(directions)).at[-1].set(last_step.intercept)
-    basis = Position(stacked_x, intercepts, stacked_v)
+    if problem.has_intercept:
+        zero = problem.zeros()
+        directions = [d._replace(intercept=zero) if d.intercept is None else d for d in directions]
+    basis = jax.tree.map(lambda *parts: jnp.stack(parts), *directions)
     if basis.intercept is not None:
         # Each direction carries the move of the intercept that keeps it optimal to first order.
         hessian = datafit.hessian(v)
@@ -37,10 +31,10 @@ def minimize_over_span(
         basis = Position(basis.x, basis.intercept + shifts, basis.v + shifts[:, None])
 
     size = len(directions)
-    flat_v, bent = basis.v.reshape(size, -1), [lam * direction for direction, _ in directions]
+    flat_v, bent = basis.v.reshape(size, -1), [lam * direction.x for direction in directions]
     # XLA is slow at a product of two long, thin matrices.
     penalty_slope = jnp.stack([dot(row, x) for row in bent])
-    pairs = {(i, j): dot(bent[i], directions[j][0]) for i in range(size) for j in range(i + 1)}
+    pairs = {(i, j): dot(bent[i], directions[j].x) for i in range(size) for j in range(i + 1)}
     penalty_curvature = jnp.array(
         [[pairs[max(i, j), min(i, j)] for j in range(size)] for i in range(size)]
     )

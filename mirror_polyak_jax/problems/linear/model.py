@@ -112,6 +112,10 @@ class LinearModel(AbstractProblem):
         return not self.datafit.loss.traits.kinked
 
     @property
+    def allows_plain_sums(self) -> bool:
+        return self.is_smooth and self.penalty.is_elastic_net and not self.outputs
+
+    @property
     def has_intercept(self) -> bool:
         return self.origin is not None
 
