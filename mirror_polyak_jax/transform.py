@@ -11,13 +11,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks, rounding
-from mirror_polyak_jax.core.numerics import add_up, all_of, divide, working_dtype
+from mirror_polyak_jax.core.numerics import add_up, all_of, divide, select, working_dtype
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Geometry, MirrorMap, Point
 from mirror_polyak_jax.geometry.parameters import as_leaf, as_real, float_leaves, matching_leaves
 from mirror_polyak_jax.geometry.product import are_nonempty, maps_for, require_in_domain
 from mirror_polyak_jax.geometry.user_map import as_geometry
 from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.step.merged_leaves import Groups, InBlocks, group_leaves, join
+from mirror_polyak_jax.step.path import MirrorPath
 from mirror_polyak_jax.step.projection import is_sequential, project_onto_cut
 from mirror_polyak_jax.step.split_leaves import split_maps
 
@@ -155,6 +157,7 @@ def mirror_polyak(
             state,
             _Settings(value, target, factor, max_learning_rate, eps),
             all_of(m.is_valid() for m in {id(m): m for m in maps}.values()),
+            groups=group_leaves(maps, leaves),
             sequential=sequential,
             axis_name=axis_name,
         )
@@ -175,16 +178,25 @@ class _Settings(NamedTuple):
     eps: Any
 
 
+class _Leaf(NamedTuple):
+    """``memory`` is its ``dual`` and ``expected``, if the map keeps them."""
+
+    x: Array
+    g: Array
+    memory: tuple[Array, Array] | None
+
+
 # Jitted so that a loop without jit compiles the root-finder once, not at every step.
-@jax.jit(static_argnames=("sequential", "axis_name"), inline=True)
+@jax.jit(static_argnames=("groups", "sequential", "axis_name"), inline=True)
 def _update(
     maps: list[Geometry],
     grads: list[Array],
-    leaves: list[Array],
+    params: list[Array],
     state: MirrorPolyakState,
     settings: _Settings,
     valid: Array,
     *,
+    groups: Groups,
     sequential: bool,
     axis_name: Hashable | None,
 ) -> tuple[list[Array], MirrorPolyakState]:
@@ -199,22 +211,23 @@ def _update(
         valid &= cap >= 0
         cap = jnp.where(cap < jnp.inf, scaling * jnp.where(cap < jnp.inf, cap, 0), cap)
     if axis_name is not None:
-        maps = split_maps(axis_name, maps, leaves, grads, value)
+        maps = split_maps(axis_name, maps, params, grads, value)
         valid = lax.pmin(valid.astype(jnp.int32), axis_name) > 0
 
-    points = _current_points(maps, leaves, state)
-    valid &= are_nonempty(maps, [point.x for point in points])
-    grads = [g.astype(point.x.dtype) for g, point in zip(grads, points, strict=True)]
+    leaves = _with_memory(maps, params, grads, state)
+    shared, joined = [maps[group[0]] for group in groups], [_joined(leaves, g) for g in groups]
+    points = list(map(_current_point, shared, joined))
+    valid &= are_nonempty(shared, [point.x for point in points])
     above = (value - f_min).astype(dtype)
     active = valid & (above > 0) & (scaling > 0)
-    excess = divide(above, scaling, above) + _rise(maps, leaves, points, grads, dtype)
+    excess = divide(above, scaling, above) + _rise(shared, joined, points, dtype)
     slack = (
         rounding.SUM * _coarsest_epsilon(settings.value, above) * (jnp.abs(value) + jnp.abs(f_min))
     )
     step = project_onto_cut(
-        maps,
+        [InBlocks(m) if group[1:] else m for m, group in zip(shared, groups, strict=True)],
         points,
-        grads,
+        [leaf.g for leaf in joined],
         jnp.where(active | ~jnp.isfinite(excess), excess, 0),
         slack=slack.astype(dtype),
         cap=cap,
@@ -227,44 +240,69 @@ def _update(
     status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
     moves = active & (status == Status.SUCCESS)
 
-    updates: list[Array] = []
-    dual: list[Array] = []
-    expected: list[Array] = []
-    for m, x, new, change in zip(maps, leaves, step.points, step.changes, strict=True):
-        if m.moves_straight:
-            updates.append(change.astype(x.dtype))
-        else:
-            updates.append(jnp.where(moves, m.update_to(x, new.x), 0))
-        if new.u is not None:
-            # What a skipped step worked out may rest on invalid input, so it is not kept.
-            dual.append(jnp.where(moves, new.u, state.dual[len(dual)]))
-            expected.append(jnp.where(moves, x + updates[-1], state.expected[len(expected)]))
+    landed = {}
+    for group, m, new, change in zip(groups, shared, step.points, step.changes, strict=True):
+        for k in group:
+            if group[1:]:
+                landed[k] = _land_alone(m, leaves[k], step.stepsize, moves, sequential)
+            else:
+                landed[k] = _arrive(m, leaves[k], new, change, moves)
+    updates, memories = ([landed[k][part] for k in sorted(landed)] for part in (0, 1))
+    dual, expected = (tuple(memory[part] for memory in memories if memory) for part in (0, 1))
     count = jnp.asarray(optax.safe_increment(state.count))
-    return updates, MirrorPolyakState(count, step.stepsize, status, tuple(dual), tuple(expected))
+    return updates, MirrorPolyakState(count, step.stepsize, status, dual, expected)
 
 
-def _current_points(
-    maps: list[Geometry], leaves: list[Array], state: MirrorPolyakState
-) -> list[Point]:
-    kept = [x.shape for m, x in zip(maps, leaves, strict=True) if m.keeps_dual]
+def _with_memory(
+    maps: list[Geometry], params: list[Array], grads: list[Array], state: MirrorPolyakState
+) -> list[_Leaf]:
+    kept = [x.shape for m, x in zip(maps, params, strict=True) if m.keeps_dual]
     if kept != [u.shape for u in state.dual]:
         raise ValueError("state does not match mirror and params. Make it with this opt.init.")
     memory = iter(zip(state.dual, state.expected, strict=True))
     return [
-        _recall(m, x, *next(memory)) if m.keeps_dual else m.place(_widen(x))
-        for m, x in zip(maps, leaves, strict=True)
+        _Leaf(x, g.astype(working_dtype(x.dtype)), next(memory) if m.keeps_dual else None)
+        for m, x, g in zip(maps, params, grads, strict=True)
     ]
 
 
-def _rise(
-    maps: list[Geometry], leaves: list[Array], points: list[Point], grads: list[Array], dtype: Any
-) -> Array:
+def _joined(leaves: list[_Leaf], group: tuple[int, ...]) -> _Leaf:
+    own = [leaves[k] for k in group]
+    if len(own) == 1:
+        return own[0]
+    whole = jax.tree.map(lambda *arrays: join(arrays), *own)
+    return whole._replace(g=join([leaf.g for leaf in own], pad_with_zeros=True))
+
+
+def _current_point(m: Geometry, leaf: _Leaf) -> Point:
+    return _recall(m, leaf.x, *leaf.memory) if leaf.memory else m.place(_widen(leaf.x))
+
+
+def _arrive(m: Geometry, leaf: _Leaf, new: Point, change: Array, moves: Array) -> tuple[Array, Any]:
+    """The leaf's update, and its new memory."""
+    if m.moves_straight:
+        return change.astype(leaf.x.dtype), None
+    update = jnp.where(moves, m.update_to(leaf.x, new.x), 0)
+    # What a skipped step worked out may rest on invalid input, so it is not kept.
+    return update, leaf.memory and select(moves, (new.u, leaf.x + update), leaf.memory)
+
+
+# Jitted so that leaves of one shape are traced once. XLA then compiles them once, too.
+@jax.jit(static_argnames="sequential")
+def _land_alone(m: Geometry, leaf: _Leaf, stepsize: Array, moves: Array, sequential: bool) -> Any:
+    point = _current_point(m, leaf)
+    path = MirrorPath([m], [point], [leaf.g], stepsize.dtype, sequential=sequential)
+    (new,), (change,) = path.follow(stepsize)
+    return _arrive(m, leaf, new, change, moves)
+
+
+def _rise(maps: list[Geometry], leaves: list[_Leaf], points: list[Point], dtype: Any) -> Array:
     """The linear model's rise from the parameters, where the loss was taken, to the points.
 
     They differ by rounding or by a projection. Ignoring that can make a true cut look empty.
     """
     terms = []
-    for m, x, point, g in zip(maps, leaves, points, grads, strict=True):
+    for m, (x, g, _), point in zip(maps, leaves, points, strict=True):
         if not m.moves_straight:
             term = jnp.sum(g * (point.x - _widen(x)))
             term += m.penalty(point.x) - m.penalty(_widen(x))

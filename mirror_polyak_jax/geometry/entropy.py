@@ -1,25 +1,51 @@
 """The negative Shannon entropy on positive arrays."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import xlogy
 
 from mirror_polyak_jax.core import checks
-from mirror_polyak_jax.core.numerics import clamp, like
+from mirror_polyak_jax.core.numerics import add_up, clamp, like
 from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
 from mirror_polyak_jax.geometry.base import Geometry, Point, Ray
 from mirror_polyak_jax.geometry.separable import SeparableMap
 from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.geometry.sets.simplex import Simplex, is_capped
 
+# Within this range, so many terms give exp(du) - 1 to the last bit of 4 and of 8 bytes.
+_SERIES_RANGE, _TERMS = 0.5, {4: 8, 8: 14}
 
+
+@jax.custom_jvp
 def exp_change(x: Array, u: Array, du: Array) -> Array:
     """``exp(u + du) - x`` for ``x = exp(u)``, right for small ``du`` and for underflowed ``x``."""
     small = du < 1
-    return jnp.where(small, x * jnp.expm1(jnp.where(small, du, 0)), jnp.exp(u + du) - x)
+    power = jnp.exp(jnp.where(small, du, u + du))
+    # XLA's expm1 costs several times as much as this series.
+    series = jnp.ones_like(du)
+    for k in range(_TERMS[du.dtype.itemsize], 1, -1):
+        series = 1 + series * du * (1 / k)
+    ratio = jnp.where(jnp.abs(du) < _SERIES_RANGE, du * series, power - 1)
+    return jnp.where(small, x * ratio, power - x)
+
+
+@functools.partial(exp_change.defjvp, symbolic_zeros=True)
+def _exp_change_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, _, du), change = primals, exp_change(*primals)
+    x_dot, u_dot, du_dot = (None if isinstance(t, SymbolicZero) else t for t in tangents)
+    terms = [] if du_dot is None else [(x + change) * du_dot]
+    if x_dot is not None:
+        terms.append(jnp.where(du < 1, jnp.expm1(jnp.minimum(du, 1)), -1) * x_dot)
+    if u_dot is not None:
+        terms.append(jnp.where(du < 1, 0, x + change) * u_dot)
+    return change, add_up(terms, change.dtype)
 
 
 def deepest(u: Array) -> float:
