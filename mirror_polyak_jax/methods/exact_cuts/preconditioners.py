@@ -86,9 +86,9 @@ class Hessian(Preconditioner):
 
     def build(self, previous: Any, request: Request) -> Any:
         v, curvature = request.v, self.row_curvature(request.v)
-        center, scores, memory = self.center(curvature), None, previous[1]
+        scores, memory = None, previous[1]
         if not self.has_rough_version:
-            return factorize(self.matrix(v, curvature, center, None), epsilon(v)), None
+            return factorize(self.matrix(v, curvature, None), epsilon(v)), None
         if memory is not None:
             scores, memory = score_rows(
                 self.operator,
@@ -100,20 +100,24 @@ class Hessian(Preconditioner):
             )
         matrix = run_if(
             ~request.exact,
-            lambda _: self.matrix(v, curvature, center, RowSample(scores, self.rows)),
+            lambda _: self.matrix(v, curvature, RowSample(scores, self.rows)),
             previous[0][0],
         )
-        matrix = run_if(request.exact, lambda _: self.matrix(v, curvature, center, None), matrix)
+        matrix = run_if(request.exact, lambda _: self.matrix(v, curvature, None), matrix)
         return factorize(matrix, jnp.where(request.exact, epsilon(v), _FLOAT32_EPSILON)), memory
 
-    def matrix(
-        self, v: Array, curvature: Array, center: Array | None, sample: RowSample | None
-    ) -> Array:
+    def sampled_rows(self, sample: RowSample, curvature: Array) -> Array:
+        """With an intercept, less their own mean, which takes no pass over all of A."""
+        rows, weights = sample.rows(self.operator), sample.weights(curvature)
+        mean = matmul(divide(weights, jnp.sum(weights)), rows)
+        return rows - mean[None, :] if self.problem.has_intercept else rows
+
+    def matrix(self, v: Array, curvature: Array, sample: RowSample | None) -> Array:
         if sample is None:
-            gram = self.operator.gram(curvature, center)
+            gram = self.operator.gram(curvature, self.center(curvature))
         else:
             roots = materialize(jnp.sqrt(sample.weights(curvature)))
-            rows = (sample.rows(self.operator, center) * roots[:, None]).astype(jnp.float32)
+            rows = (self.sampled_rows(sample, curvature) * roots[:, None]).astype(jnp.float32)
             gram = matmul(rows.T, rows).astype(self.dtype)
         return gram + jnp.diag(self.l2)
 
@@ -142,13 +146,12 @@ class CoupledHessian(Hessian):
     def size(self) -> int:
         return self.width * self.outputs
 
-    def matrix(
-        self, v: Array, curvature: Array, center: Array | None, sample: RowSample | None
-    ) -> Array:
+    def matrix(self, v: Array, curvature: Array, sample: RowSample | None) -> Array:
         """The upper triangle, which is all that the factorisation reads."""
         hessian = self.problem.datafit.hessian(v)
+        center = self.center(curvature) if sample is None else None
         if sample is not None:
-            rows = sample.rows(self.operator, center).astype(jnp.float32)
+            rows = self.sampled_rows(sample, curvature).astype(jnp.float32)
             rows = jnp.pad(rows, ((0, 0), (0, self.width - self.d)), constant_values=1)
 
         def block_for(weights: Array) -> Array:
@@ -200,7 +203,7 @@ class Kernel(Preconditioner):
     def empty(self) -> Any:
         factor, vector = _no_factor(self.n, self.dtype)
         kernel = _KernelMatrix(factor, jnp.zeros(self.d, self.dtype))
-        return kernel, vector, jnp.ones((), self.dtype), (factor, vector)
+        return kernel, vector, jnp.ones((), self.dtype), (factor.ravel(), vector)
 
     def _without_intercept(self, roots: Array, array: Array) -> Array:
         if not self.problem.has_intercept:
@@ -225,10 +228,13 @@ class Kernel(Preconditioner):
         ridge = jnp.maximum(jnp.min(self.l2), rounding.SUM * eps * jnp.trace(matrix))
         matrix = self._without_intercept(roots, self._without_intercept(roots, matrix).T)
         identity = jnp.eye(self.n, dtype=self.dtype)
-        return kernel, roots, ridge, factorize(matrix + ridge * identity, eps)
+        upper, scale = factorize(matrix + ridge * identity, eps)
+        # Kept as a matrix, XLA would change its layout at every step, used or not.
+        return kernel, roots, ridge, (upper.ravel(), scale)
 
     def apply(self, built: Any, g: Array, forcing: Array) -> Array:
-        kernel, roots, ridge, factored = built
+        kernel, roots, ridge, (upper, scale) = built
+        factored = upper.reshape(self.n, self.n), scale
         inverse_penalty = kernel.inverse_penalty.reshape((-1,) + (1,) * (g.ndim - 1))
         image = roots[:, None] * self.operator.matvec(inverse_penalty * g).reshape(self.n, -1)
         solved = solve_factored(factored, self._without_intercept(roots, image))

@@ -28,10 +28,9 @@ class RowSample:
         rows = jnp.arange(len(scores), dtype=jnp.int32)
         self.picks = jnp.full(count, -1, jnp.int32).at[self.slots].set(rows, mode="drop")
 
-    def rows(self, operator: Operator, center: Array | None) -> Array:
+    def rows(self, operator: Operator) -> Array:
         picks = None if self.slots is None else jnp.maximum(self.picks, 0)
-        rows = operator.take_rows(picks, self.slots)
-        return rows if center is None else rows - center[None, :]
+        return operator.take_rows(picks, self.slots)
 
     def weights(self, weights: Array) -> Array:
         """The weights of the picked rows, scaled to stand for the rest. Rows are the last axis."""
