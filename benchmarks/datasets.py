@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 from sklearn.datasets import load_breast_cancer, load_digits, load_svmlight_file
-from sklearn.preprocessing import scale
+from sklearn.preprocessing import OneHotEncoder, normalize, scale
 
 LIBSVM = ("heart_scale", "a1a", "mushrooms", "a9a", "w8a")
 
@@ -35,6 +35,8 @@ def load(name, folder=None, *, sparse=False):
         A, b = load_svmlight_file(str(Path(folder) / name))
         A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
         return (A if sparse else A.toarray()), np.where(b == b.max(), 1.0, -1.0)
+    if name == "news20_groups":
+        return news20(folder)
     if name in ("news20", "newsgroups"):
         A, groups = news20(folder)
         if name == "newsgroups":  # Wide and dense: every 32nd message, and their commonest words.
@@ -53,20 +55,21 @@ def load(name, folder=None, *, sparse=False):
     if name == "digits":
         A, b = load_digits(return_X_y=True)
         return np.ascontiguousarray(A), b
-    return {"wide": wide, "sparse_1e5": sparse_text}[name]()
+    return {"wide": wide, "sparse_1e5": sparse_text, "one_hot": one_hot}[name]()
 
 
 @functools.cache
 def prepared(label, folder):
-    """For a label such as "a9a CSR" or "housing standardised"."""
+    """For a label such as "a9a CSR" or "housing standardised". "unit" scales rows to length 1."""
     name, *form = label.split()
     A, b = load(name, folder, sparse="CSR" in form)
     if "standardised" in form:
         # A sparse matrix is only scaled, since centring would fill it.
         A = scale(A, with_mean=False) if "CSR" in form else standardise(A)
-    return A, b
+    return (normalize(A) if "unit" in form else A), b
 
 
+@functools.cache
 def news20(folder):
     """Word counts, and the group of each message from 0 to 19."""
     A, groups = load_svmlight_file(str(Path(folder) / "news20.bz2"))
@@ -84,6 +87,16 @@ def wide(n=500, d=5000):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((n, d)) + rng.standard_normal((n, 20)) @ rng.normal(0, 0.2, (20, d))
     return A, noisy_labels(A, rng)
+
+
+def one_hot(n=40_000):
+    """Codes for 2,000 customers and 1,000 products, and for coarser groups that those determine."""
+    rng = np.random.default_rng(0)
+    customer, product = rng.integers(2000, size=n), (1000 * rng.random(n) ** 3).astype(int)
+    codes = np.c_[customer, product, customer // 100, product % 25, rng.integers(7, size=n)]
+    A = OneHotEncoder().fit_transform(codes)
+    scores = 0.5 * A @ rng.standard_normal(A.shape[1]) + rng.logistic(size=n)
+    return A, np.where(scores > 0, 1.0, -1.0)
 
 
 def sparse_text(n=20_000, d=100_000, per_row=50):

@@ -1,4 +1,4 @@
-"""Other libraries' solvers for L2-penalised linear models, each as ``tolerance -> coefficients``.
+"""Other libraries' solvers for L2-penalised linear models, as ``tolerance -> (x, intercept)``.
 
 Every library gets the data in its own format, prepared beforehand.
 """
@@ -16,10 +16,13 @@ from jax.experimental.sparse import BCOO
 from sklearn.linear_model import LogisticRegression, Ridge
 
 MAX_STEPS = 20_000
+# Above these many unknowns, a dense Hessian by autodiff or by BFGS updates is far behind.
+MOST_NEWTON, MOST_BFGS = 200, 1000
 
 
 def objective(kind, x, A, b, lam):
-    z = A @ x
+    """The last row of ``x`` is the intercept."""
+    x, z = x[:-1], A @ x[:-1] + x[-1]
     if kind == "ridge":
         loss = jnp.sum((z - b) ** 2) / 2
     elif kind == "logistic":
@@ -74,31 +77,35 @@ def optimistix_newton(kind, x0, A, b, lam, tolerance):
 
 
 def sklearn_fit(kind, solver, A, b, lam, tolerance):
-    common = {"solver": solver, "tol": tolerance, "fit_intercept": False, "max_iter": MAX_STEPS}
-    if kind == "ridge":
-        return Ridge(alpha=lam, **common).fit(A, b).coef_
+    common = {"solver": solver, "tol": tolerance, "max_iter": MAX_STEPS}
     if solver == "liblinear-dual":
-        common.update(solver="liblinear", dual=True, random_state=0)
-    coefficients = LogisticRegression(C=1 / lam, **common).fit(A, b).coef_
-    return coefficients[0] if kind == "logistic" else coefficients.T
+        common.update(solver="liblinear", dual=True, random_state=0, max_iter=1000)
+    model = Ridge(lam, **common) if kind == "ridge" else LogisticRegression(C=1 / lam, **common)
+    model.fit(A, b)
+    return model.coef_[0] if kind == "logistic" else model.coef_.T, model.intercept_
+
+
+def split(solve, *arguments):
+    x = np.asarray(solve(*arguments))
+    return x[:-1], x[-1]
 
 
 def peers(kind, A, b, lam):
     (n, d), sparse = A.shape, scipy.sparse.issparse(A)
     if kind == "ridge":
-        solvers = ["cholesky", "lsqr", "sparse_cg"] + ["svd"] * (not sparse)
+        solvers = ["cholesky", "lsqr", "sparse_cg", "svd"]
     else:
-        solvers = ["lbfgs", "newton-cg"] + ["newton-cholesky"] * (d <= 1000)
-        if kind == "logistic":
-            solvers += ["liblinear"] + ["liblinear-dual"] * (sparse or d > n)
+        solvers = ["liblinear"] * (kind == "logistic") + ["newton-cholesky"] * (d <= 1000)
+        solvers += ["newton-cg", "lbfgs"]
+        solvers += ["liblinear-dual"] * (kind == "logistic" and (sparse or d > n))
     found = {name: functools.partial(sklearn_fit, kind, name, A, b, lam) for name in solvers}
 
-    x0 = jnp.zeros((d, len(np.unique(b))) if kind == "multinomial" else d)
+    x0 = jnp.zeros((d + 1, len(np.unique(b))) if kind == "multinomial" else d + 1)
     data = kind, x0, BCOO.from_scipy_sparse(A) if sparse else jnp.asarray(A), jnp.asarray(b), lam
-    found["optax.lbfgs"] = functools.partial(optax_lbfgs, *data)
-    found["optimistix.LBFGS"] = functools.partial(optimistix_solve, optimistix.LBFGS, *data)
-    if x0.size <= 200 and not sparse:
-        found["optimistix.Newton"] = functools.partial(optimistix_newton, *data)
-    if x0.size <= 1000:
-        found["optimistix.BFGS"] = functools.partial(optimistix_solve, optimistix.BFGS, *data)
+    if x0.size <= MOST_NEWTON and not sparse:
+        found["optimistix.Newton"] = functools.partial(split, optimistix_newton, *data)
+    found["optax.lbfgs"] = functools.partial(split, optax_lbfgs, *data)
+    for solver in [optimistix.LBFGS] + [optimistix.BFGS] * (x0.size <= MOST_BFGS):
+        name = f"optimistix.{solver.__name__}"
+        found[name] = functools.partial(split, optimistix_solve, solver, *data)
     return found

@@ -7,23 +7,20 @@ of 1e-8. Our answer, our bound and our zeros are checked against the peers' best
 
 import argparse
 import functools
-import json
-import statistics
 import warnings
-from pathlib import Path
 
+import contest
 import datasets
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import timing
+from contest import ACCURACY
 from sparse_peers import peers
-from timing import milliseconds
 
 import mirror_polyak_jax as mp
 
-ACCURACY = 1e-8
 SHARES = (0.1, 0.01, 0.001)  # Of l1_max.
 PATH = np.geomspace(1, 0.01, 100)
 LEVEL = 0.75
@@ -40,8 +37,12 @@ GROUPS = {
     "hinge": ([*HINGE, "news20 CSR"], (1.0, 0.01)),  # Here these are lam.
     "quantile": ([*REGRESSION, "newsgroups raw"], SHARES),
 }
-# A peer is dropped once an inaccurate fit takes this many times the fastest time so far.
-PATIENCE = 4
+CASES = {
+    f"{kind}, {name}" + f", {share:g}" * (kind != "path"): (kind, name, share)
+    for kind, (names, shares) in GROUPS.items()
+    for name in names
+    for share in shares
+}
 
 
 def build(kind, A, b, strength):
@@ -108,111 +109,54 @@ def check(kind, A, b, strength, ours, bound, theirs):
     return int(np.sum(differs)), bool(tied)
 
 
-def tune(kind, A, b, strength, found, contenders, to_beat):
-    """The tolerance and the time of each peer that is accurate soon enough."""
-    is_accurate = judge(kind, A, b, strength, true_value(kind, A, b, strength, *found))
-    tuned = {}
-    for name, peer in contenders.items():
-        if tuning := timing.loosest_tolerance(peer, is_accurate, 2 * to_beat + 0.01):
-            tuned[name], to_beat = tuning, min(to_beat, tuning[1])
-    return tuned
-
-
-def measure(kind, A, b, strength, tuned):
-    """``tuned`` is from an earlier run, or None."""
+def measure(folder, label, tuned):
+    kind, name, share = CASES[label]
+    A, b = datasets.prepared(name, folder)
+    strength = share * (1.0 if kind == "hinge" else float(build(kind, A, b, 1.0).l1_max))
     sparse = scipy.sparse.issparse(A)
     # Dense fits are jitted whole. SciPy input is converted on every call.
     solve = functools.partial(fit, kind) if sparse else JITTED[kind]
     ours = functools.partial(solve, *((A, b) if sparse else map(jnp.asarray, (A, b))), strength)
-    found, success, steps, bound = jax.device_get(ours())
+    (found, success, steps, bound), own = contest.solved(ours)
     if not np.all(success):
-        raise SystemExit("Our own solve failed.")
-    own = timing.once(ours)
-    limit = min(PATIENCE * own, max(own, 2.0))
+        raise SystemExit(f"{label}: our own solve failed.")
     contenders = dict(peers(kind, A, b, strength * (PATH if kind == "path" else 1), LEVEL))
-    tuned = tuned or tune(kind, A, b, strength, found, contenders, limit)
-    best = min((seconds for _, seconds in tuned.values()), default=0)
-    close = {
-        name: functools.partial(contenders[name], tolerance)
-        for name, (tolerance, seconds) in tuned.items()
-        if seconds <= 2 * best
-    }
-    if max(own, best) < 1:
-        times = timing.interleaved({"ours": ours, **close})
-    else:
-        for name in close:
-            contenders[name](1e6)  # Compiles, if it is jitted.
-        times = {"ours": own, **{name: timing.once(run) for name, run in close.items()}}
-    row = {
-        "steps": int(np.sum(steps)),
-        "support": int(np.count_nonzero(np.atleast_2d(found[0])[-1])),
-        "ours": times.pop("ours"),
-        "peers": times,
-        "tuned": tuned,
-        "limit": limit,
-    }
-    if times:
-        name = min(times, key=times.get)
-        tighter = tuned[name][0] / (100 if best < 1 else 1)
-        row["differs"] = check(kind, A, b, strength, found, bound, contenders[name](tighter))
+    best = true_value(kind, A, b, strength, *found)
+    row = contest.race(ours, own, contenders, lambda _: judge(kind, A, b, strength, best), tuned)
+    row["steps"], row["support"] = int(np.sum(steps)), int(np.sum(np.atleast_2d(found[0])[-1] != 0))
+    seconds, fastest = contest.fastest(row)
+    if fastest:
+        tighter = row["tuned"][fastest][0] / (100 if seconds < 0.5 else 1)
+        row["differs"] = check(kind, A, b, strength, found, bound, contenders[fastest](tighter))
     return row
 
 
 JITTED = {kind: jax.jit(functools.partial(fit, kind)) for kind in GROUPS}
 
 
-def ratio(row):
-    """Our time over the fastest peer's, or over the time in which none was accurate."""
-    return row["ours"] / min(row["peers"].values(), default=2 * row["limit"])
-
-
 def cells(label, row):
-    best = min(row["peers"], key=row["peers"].get, default=None)
-    peer = f"{milliseconds(row['peers'][best])} ({best})" if best else "none in time"
     differs = row.get("differs")
     differs = "" if differs is None else f"{differs[0]}{' (tied)' * all(differs)}"
-    times = milliseconds(row["ours"]), peer, f"{'' if best else '< '}{ratio(row):.2f}"
-    return [label, row["steps"], row["support"], differs, *times]
-
-
-def report(results):
-    header = ["case", "steps", "non-zeros", "zeros that differ", "ours, ms", "fastest peer, ms"]
-    timing.print_table([*header, "ours / peer"], [cells(*item) for item in results.items()])
-    rows = []
-    for kind in GROUPS:
-        if ratios := [ratio(row) for label, row in results.items() if label.startswith(kind)]:
-            mean, losses = statistics.geometric_mean(ratios), sum(r > 1 for r in ratios)
-            rows.append([kind, len(ratios), f"{mean:.2f}", f"{max(ratios):.2f}", losses])
-    timing.print_table(["model", "cases", "geometric mean", "worst", "cases lost"], rows)
+    return [label, row["steps"], row["support"], differs, *contest.cells(row)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     datasets.add_data_argument(parser)
-    parser.add_argument("--only", nargs="+", default=[""], help="cases with one of these words")
-    parser.add_argument("--tuned", type=Path, help="take the peers' tolerances from this --json")
-    parser.add_argument(
-        "--json", type=Path, help="keep the times here, and skip the cases that it has"
-    )
+    contest.add_arguments(parser)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     timing.print_machine("scikit-learn", "celer", "skglm")
-    kept = arguments.json and arguments.json.exists()
-    results = json.loads(arguments.json.read_text()) if kept else {}
-    earlier = json.loads(arguments.tuned.read_text()) if arguments.tuned else {}
-    for kind, (names, shares) in GROUPS.items():
-        for name, share in ((name, share) for name in names for share in shares):
-            label = f"{kind}, {name}" + f", {share:g}" * (kind != "path")
-            if label not in results and any(part in label for part in arguments.only):
-                A, b = datasets.prepared(name, arguments.data)
-                unit = 1.0 if kind == "hinge" else float(build(kind, A, b, 1.0).l1_max)
-                tuned = earlier.get(label, {}).get("tuned")
-                results[label] = measure(kind, A, b, share * unit, tuned)
-                timing.note(cells(label, results[label]))
-                if arguments.json:
-                    arguments.json.write_text(json.dumps(results, indent=1))
-    report(results)
+    results = contest.run_cases(arguments, CASES, functools.partial(measure, arguments.data))
+    contest.print_summary(
+        {
+            kind: [contest.ratio(row) for label, row in results.items() if CASES[label][0] == kind]
+            for kind in GROUPS
+        }
+    )
+    header = ["case", "steps", "non-zeros", "zeros that differ", "ours, ms", "fastest peer, ms"]
+    timing.print_table([*header, "ours / peer"], [cells(*item) for item in results.items()])
 
 
 if __name__ == "__main__":

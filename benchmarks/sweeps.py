@@ -1,4 +1,4 @@
-"""Many logistic fits at once, each to a true relative suboptimality of 1e-8 in float64."""
+"""Many logistic fits with an intercept, each to a relative suboptimality of 1e-8 in float64."""
 
 import argparse
 import functools
@@ -8,31 +8,41 @@ import datasets
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import timing
-from linear_models import ACCURACY, loosest_tolerance, true_value
-from linear_peers import MAX_STEPS, optax_lbfgs
+from contest import ACCURACY, loosest_tolerance
+from linear_models import true_value
+from linear_peers import MAX_STEPS, optax_lbfgs, optimistix_newton, optimistix_solve
 from sklearn.linear_model import LogisticRegression
 
 import mirror_polyak_jax as mp
 
 GIVE_UP = 5.0  # Seconds for one sweep.
+JAX_PEERS = {
+    "optax.lbfgs": optax_lbfgs,
+    "optimistix.Newton": optimistix_newton,
+    "optimistix.BFGS": functools.partial(optimistix_solve, optimistix.BFGS),
+}
 
 
 def sklearn_loop(solver, lanes, warm_start, tolerance):
     model = LogisticRegression(
-        solver=solver, tol=tolerance, fit_intercept=False, max_iter=MAX_STEPS, warm_start=warm_start
+        solver=solver, tol=tolerance, max_iter=MAX_STEPS, warm_start=warm_start
     )
     fits = []
     for A, b, lam in lanes:
         model.C = 1 / lam
-        fits.append(model.fit(A, b).coef_[0].copy())
+        fits.append(np.append(model.fit(A, b).coef_, model.intercept_))
     return fits
+
+
+def outcome(solution):
+    return jnp.concatenate([solution.x, solution.intercept[..., None]], -1), solution.success
 
 
 def vmapped(axes):
     def fit(A, b, lam, rtol):
-        solution = mp.solve(mp.logistic(A, b, lam), rtol=rtol)
-        return solution.x, solution.success
+        return outcome(mp.solve(mp.logistic(A, b, lam, intercept=True), rtol=rtol))
 
     return jax.jit(jax.vmap(fit, (*axes, None)))
 
@@ -45,7 +55,7 @@ def compare(title, lanes, data, axes, warm_start, more_of_ours):
 
     def values(xs):
         pairs = zip(np.asarray(xs), lanes, strict=True)
-        return np.array([true_value("logistic", x, *lane) for x, lane in pairs])
+        return np.array([true_value("logistic", *lane, x[:-1], x[-1]) for x, lane in pairs])
 
     f_star = values(sweep(1e-12)[0])
 
@@ -57,13 +67,14 @@ def compare(title, lanes, data, axes, warm_start, more_of_ours):
         if not (np.all(success) and is_accurate(xs)):
             raise SystemExit(f"{name} missed the accuracy.")
 
-    lbfgs = jax.vmap(functools.partial(optax_lbfgs, "logistic"), (None, *axes, None))
     peers = {
         f"scikit-learn loop, {solver}": functools.partial(sklearn_loop, solver, lanes, warm_start)
-        for solver in ("newton-cholesky", "liblinear", "lbfgs")
+        for solver in ("newton-cholesky", "newton-cg", "lbfgs")
     }
-    x0 = jnp.zeros(lanes[0][0].shape[1])
-    peers["optax.lbfgs, jax.vmap"] = functools.partial(jax.jit(lbfgs), x0, *data)
+    x0 = jnp.zeros(lanes[0][0].shape[1] + 1)
+    for name, solve in JAX_PEERS.items():
+        solve = jax.jit(jax.vmap(functools.partial(solve, "logistic"), (None, *axes, None)))
+        peers[f"{name}, jax.vmap"] = functools.partial(solve, x0, *data)
     tuned = {}
     for name, peer in peers.items():
         if found := loosest_tolerance(peer, is_accurate, GIVE_UP):
@@ -90,8 +101,7 @@ def main():
     (A, b), lams = datasets.load("a1a", folder), np.logspace(2, -2, 64)
 
     def path():
-        solution = mp.solve_path(mp.logistic(A, b, 1.0), lams, rtol=ACCURACY)
-        return solution.x, solution.success
+        return outcome(mp.solve_path(mp.logistic(A, b, 1.0, intercept=True), lams, rtol=ACCURACY))
 
     lanes, title = [(A, b, lam) for lam in lams], "a1a raw, 64 values of lam from 100 to 0.01"
     compare(title, lanes, (A, b, lams), (None, None, 0), True, {"ours, solve_path": path})

@@ -45,32 +45,6 @@ def first_call(run):
     return once(run)
 
 
-def loosest_tolerance(fit, is_accurate, give_up):
-    """``(tolerance, seconds)``, or None if the peer is too slow or never accurate."""
-    fit(1e6)  # Compiles, if it is jitted.
-
-    def attempt(half_decades):
-        tolerance, found = 10 ** (-half_decades / 2), []
-        seconds = once(lambda: found.append(fit(tolerance)) or found)
-        return is_accurate(found[0]), tolerance, seconds
-
-    coarse, failed = 0, -7
-    while coarse < 30:
-        accurate, *best = attempt(coarse)
-        if accurate:
-            for finer in range(coarse - 1, failed, -1):
-                accurate, *looser = attempt(finer)
-                if not accurate:
-                    break
-                best = looser
-            return best
-        if best[1] > give_up:
-            break
-        # Small strides near the limit, since a tighter fit can take many times longer.
-        failed, coarse = coarse, coarse + (4 if best[1] < max(give_up / 5, 0.1) else 2)
-    return None
-
-
 def milliseconds(seconds):
     return f"{1e3 * seconds:.3g}" if seconds < 0.1 else f"{1e3 * seconds:,.0f}"
 
