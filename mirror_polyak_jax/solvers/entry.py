@@ -61,7 +61,12 @@ def minimize(
         has_aux: Whether ``fun`` returns ``(value, aux)``.
         method: By default ``MirrorPolyak()`` given ``f_min``. Otherwise ``Barrier()``, which hands
             over to ``Bundle()`` if it meets a kink.
-        rtol: As in ``solve``, and so are the remaining arguments.
+        rtol: The relative gap to reach: by default 1e-8 in float64 and 1e-5 in float32.
+        atol: An absolute gap to add to that.
+        max_steps: The most steps that this call takes.
+        history: Whether to record the value, gap and step size of each iterate.
+        progress: True for a bar on standard error, or a function to call with the progress.
+        resume: The ``state`` of an earlier solve of this problem, to continue.
 
     >>> fun = lambda w, returns: -jnp.mean(jnp.log(returns @ w))
     >>> returns = jnp.array([[2.0, 1.0], [0.5, 1.0]])
