@@ -2,17 +2,25 @@ site_name: mirror_polyak_jax
 theme:
   name: material
   font: false
+  features: [navigation.sections, content.code.copy]
+extra_css: [css/site.css]
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__
 nav:
   - index.md
   - Problems: [linear-models.md, sparse-models.md, any-function.md, geometries.md, lifting.md]
   - Using a solver:
-      [methods.md, statuses.md, progress.md, sweeps.md, derivatives.md, scaling.md, training.md]
+      [methods.md, statuses.md, progress.md, compiling.md, sweeps.md, derivatives.md, scaling.md]
+  - training.md
   - Reference: [api.md, migrating.md, benchmarks.md, paper.md, architecture.md]
 validation:
   anchors: warn
   omitted_files: warn
 markdown_extensions:
   - md_in_html
+  - pymdownx.highlight
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
   - toc: {permalink: true}
@@ -28,4 +36,7 @@ plugins:
             show_source: false
             show_bases: false
             merge_init_into_class: true
-            members: false
+            separate_signature: true
+            line_length: 80
+            docstring_section_style: list
+            extensions: [docs/hooks.py]

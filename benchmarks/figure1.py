@@ -28,11 +28,11 @@ RADII = (0.001, 0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
 CASES = {"abalone": "ridge", "a1a": "logistic"}
 STYLES = {
     "mirror Polyak, lifted": ("#D55E00", "-"),
-    "norm-based, lifted": ("#E69F00", "--"),
+    "norm-based, lifted": ("#7B3294", "--"),
     "Polyak, given f*": ("#000000", "-"),
     "level, tuned": ("#0072B2", "-"),
     "level, untuned": ("#56B4E9", "--"),
-    "Twin Polyak": ("#CC79A7", "-"),
+    "Twin Polyak": ("#B8A000", "-"),
     "exact cuts": ("#009E73", "-"),
     "L-BFGS (optax)": ("#888888", "-."),
 }
@@ -139,12 +139,8 @@ class Case:
         return np.asarray(run.history.value)[: int(run.steps) + 1] - self.f_star
 
     def returned_errors(self, run):
-        """Of what a solve cut off at each step returns: the least gap, or else the least value."""
-        errors = self.errors(run)
-        gaps = np.asarray(run.history.gap)[: len(errors)]
-        merit = gaps if np.isfinite(gaps[0]) else errors
-        records = np.where(merit == np.minimum.accumulate(merit), np.arange(len(merit)), 0)
-        return errors[np.maximum.accumulate(records)]
+        """Of what a solve cut off at each step returns: the best point so far."""
+        return np.minimum.accumulate(self.errors(run))
 
     def outcome(self, run):
         """The steps to TARGET, or in brackets where it ended."""
@@ -236,22 +232,15 @@ def plot(cases, output):
             colour, dashes = STYLES[label]
             run = case.runs[label]
             best = np.maximum(case.returned_errors(run), FLOOR)
-            top.plot(np.maximum(case.errors(run), FLOOR), color=colour, lw=0.4, alpha=0.2)
             top.plot(best, color=colour, ls=dashes, lw=1.8, label=label)
             bottom.plot(seconds, best[counts], color=colour, ls=dashes, marker=".", lw=1.8)
-        top.set_xscale("symlog", linthresh=1, linscale=0.3)
-        top.set(title=f"{case.name}, {case.kind} regression", xlabel="step", xlim=(0, STEPS))
+        top.set(title=f"{case.name}, {case.kind} regression", xlabel="step", xlim=(-30, STEPS))
         bottom.set(xlabel="seconds, after compilation", xscale="log")
         for ax in (top, bottom):
-            ax.set(yscale="log", ylabel=r"$f(x) - f_\star$")
-            ax.set_ylim(FLOOR / 3, 300 * (case.f_zero - case.f_star))
+            ax.set(yscale="log", ylabel=r"$f - f_\star$ at the best point")
+            ax.set_ylim(FLOOR / 3, 10 * (case.f_zero - case.f_star))
             ax.grid(alpha=0.3)
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=4,
-        title="bold: the point that a solve stopped here returns; faint: each iterate",
-    )
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     output.parent.mkdir(exist_ok=True)
     figure.savefig(output, dpi=90)
 

@@ -51,7 +51,7 @@ def as_matrix(A: Any) -> Any:
         raise TypeError(f"A must hold real numbers, got dtype {A.dtype}.")
     if isinstance(A, jax_sparse.BCOO):
         if A.n_batch or A.n_dense:
-            raise ValueError("A must be a BCOO with n_batch=0 and n_dense=0. Call A.update_layout.")
+            raise ValueError("A must be a plain BCOO. Call A.update_layout(n_batch=0, n_dense=0).")
         if checks.namespace(A.data, A.indices) is np:
             values, *indices = _entries(A, np)
             values = values.astype(float_dtype(values.dtype))

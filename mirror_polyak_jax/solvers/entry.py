@@ -1,4 +1,4 @@
-"""``minimize``, ``solve`` and ``solve_path``: argument checks around the jitted driver."""
+"""``minimize`` and ``solve``: argument checks around the jitted driver."""
 
 import dataclasses
 from collections.abc import Callable
@@ -63,7 +63,7 @@ def minimize(
             over to ``Bundle()`` if it meets a kink.
         rtol: The relative gap to reach: by default 1e-8 in float64 and 1e-5 in float32.
         atol: An absolute gap to add to that.
-        max_steps: The most steps that this call takes.
+        max_steps: The most steps that this call takes: by default 10,000.
         history: Whether to record the value, gap and step size of each iterate.
         progress: True for a bar on standard error, or a function to call with the progress.
         resume: The ``state`` of an earlier solve of this problem, to continue.
@@ -117,7 +117,7 @@ def solve(
         rtol: By default 1e-8 in float64 and 1e-5 in float32.
         atol: By default 0, except where the optimal value may be 0. There it is in proportion to
             the objective, so that no default depends on units.
-        max_steps: The most steps that this call takes.
+        max_steps: The most steps that this call takes: by default 10,000.
         history: Whether to record the value, gap and step size of each iterate.
         progress: True for a bar on standard error, or a function to call with a named tuple of
             ``steps``, ``max_steps``, ``gap``, ``first_gap``, ``tolerance`` and ``done``.

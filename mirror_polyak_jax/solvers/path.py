@@ -48,7 +48,10 @@ def solve_path(
         lams: Positive values, in any order, to replace its ``lam``. For ``elastic_net`` that is
             ``l2``, and ``l1 / l2`` stays as it is. If ``lam`` is 0, they stand for ``l1s``.
         l1s: Or values to replace its ``l1``, such as fractions of ``problem.l1_max``.
-        method: As in ``solve``, and so are the tolerances and ``max_steps``.
+        method: By default the fastest that applies.
+        rtol: The relative gap to reach at each value: by default 1e-8 in float64, 1e-5 in float32.
+        atol: An absolute gap to add to that.
+        max_steps: The most steps for each value.
 
     >>> problem = mp.ridge(jnp.eye(2), jnp.array([2.0, 4.0]), 1.0)
     >>> print(mp.solve_path(problem, [1.0, 3.0]).x.round(2))

@@ -9,8 +9,9 @@ import pytest
 from helpers import ROOT
 
 import mirror_polyak_jax as mp
+from mirror_polyak_jax import estimators
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The distributed example needs processes of its own, which test_sharding.py starts.
 EXAMPLES = sorted(p for p in (ROOT / "docs" / "examples").glob("*.py") if p.stem != "distributed")
 
@@ -42,10 +43,8 @@ def test_example_runs_and_passes_its_own_checks(example, fresh_interpreter, caps
     assert capsys.readouterr().out
 
 
-def test_the_api_reference_is_current_and_complete():
-    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
-    assert (ROOT / "docs" / "api.md").read_text() == builder["render"](), "run docs/build_api.py"
-    listed = {
-        name.split(".")[0] for names in builder["SECTIONS"].values() for name in names.split()
-    }
-    assert listed == set(mp.__all__)
+def test_the_api_reference_lists_every_public_name_and_no_other():
+    listed = set(re.findall(r"`mp\.([\w.]+)`", (ROOT / "docs" / "api.md").read_text()))
+    modules = {"losses": mp.losses, "regularizers": mp.regularizers, "estimators": estimators}
+    inner = {f"{prefix}.{name}" for prefix, module in modules.items() for name in module.__all__}
+    assert listed == (set(mp.__all__) - set(modules)) | inner
