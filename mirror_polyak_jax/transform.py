@@ -10,18 +10,15 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mirror_polyak_jax.core import checks, rounding
-from mirror_polyak_jax.core.numerics import add_up, all_of, divide, select, working_dtype
-from mirror_polyak_jax.core.rounding import epsilon
-from mirror_polyak_jax.geometry.base import Geometry, MirrorMap, Point
+from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.numerics import all_of, working_dtype
+from mirror_polyak_jax.geometry.base import MirrorMap
 from mirror_polyak_jax.geometry.parameters import as_leaf, as_real, float_leaves, matching_leaves
-from mirror_polyak_jax.geometry.product import are_nonempty, maps_for, require_in_domain
+from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
 from mirror_polyak_jax.geometry.user_map import as_geometry
-from mirror_polyak_jax.status import Status
-from mirror_polyak_jax.step.merged_leaves import Groups, InBlocks, group_leaves, join
-from mirror_polyak_jax.step.path import MirrorPath
-from mirror_polyak_jax.step.projection import is_sequential, project_onto_cut
-from mirror_polyak_jax.step.split_leaves import split_maps
+from mirror_polyak_jax.step.merged_leaves import group_leaves
+from mirror_polyak_jax.step.projection import is_sequential
+from mirror_polyak_jax.step.update import Memory, Settings, free_dual, update_leaves
 
 _USAGE = "updates, state = opt.update(grads, state, params, value=loss)"
 
@@ -121,7 +118,7 @@ def mirror_polyak(
             count=jnp.zeros((), jnp.int32),
             stepsize=jnp.zeros((), working_dtype(*(x.dtype for x in leaves))),
             status=jnp.zeros((), jnp.int32),
-            dual=tuple(jnp.copy(_free_dual(m, x)) for m, x in kept),
+            dual=tuple(jnp.copy(free_dual(m, x)) for m, x in kept),
             # A copy, so that the parameters and the state can both be donated.
             expected=tuple(jnp.array(x, x.dtype, copy=True) for _, x in kept),
         )
@@ -147,15 +144,15 @@ def mirror_polyak(
             jnp.squeeze(a) if np.ndim(a) else a for a in (value, target, factor)
         )
         maps, (grads, leaves) = maps_for(mirror, params), matching_leaves(updates, params)
-        steps, state = _update(
+        steps, memory = update_leaves(
             maps,
             [
                 as_real(m, g, jnp.iscomplexobj(x))
                 for m, g, x in zip(maps, grads, leaves, strict=True)
             ],
             list(map(as_real, maps, leaves)),
-            state,
-            _Settings(value, target, factor, max_learning_rate, eps),
+            Memory(*state[1:]),
+            Settings(value, target, factor, max_learning_rate, eps),
             all_of(m.is_valid() for m in {id(m): m for m in maps}.values()),
             groups=group_leaves(maps, leaves),
             sequential=sequential,
@@ -165,185 +162,10 @@ def mirror_polyak(
             lax.complex(*s) if jnp.iscomplexobj(x) else s
             for s, x in zip(steps, leaves, strict=True)
         ]
+        state = MirrorPolyakState(jnp.asarray(optax.safe_increment(state.count)), *memory)
         return jax.tree.unflatten(jax.tree.structure(updates), steps), state
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-class _Settings(NamedTuple):
-    value: Any
-    f_min: Any
-    scaling: Any
-    cap: Any
-    eps: Any
-
-
-class _Leaf(NamedTuple):
-    """``memory`` is its ``dual`` and ``expected``, if the map keeps them."""
-
-    x: Array
-    g: Array
-    memory: tuple[Array, Array] | None
-
-
-# Jitted so that a loop without jit compiles the root-finder once, not at every step.
-@jax.jit(static_argnames=("groups", "sequential", "axis_name"), inline=True)
-def _update(
-    maps: list[Geometry],
-    grads: list[Array],
-    params: list[Array],
-    state: MirrorPolyakState,
-    settings: _Settings,
-    valid: Array,
-    *,
-    groups: Groups,
-    sequential: bool,
-    axis_name: Hashable | None,
-) -> tuple[list[Array], MirrorPolyakState]:
-    dtype = state.stepsize.dtype
-    wide = working_dtype(dtype, jnp.result_type(settings.value))
-    value, f_min = jnp.asarray(settings.value, wide), jnp.asarray(settings.f_min, wide)
-    scaling, eps = jnp.asarray(settings.scaling, dtype), jnp.asarray(settings.eps, dtype)
-    valid &= (scaling >= 0) & (eps >= 0) & jnp.isfinite(scaling + eps)
-    cap = None
-    if settings.cap is not None:
-        cap = jnp.asarray(settings.cap, dtype)
-        valid &= cap >= 0
-        cap = jnp.where(cap < jnp.inf, scaling * jnp.where(cap < jnp.inf, cap, 0), cap)
-    if axis_name is not None:
-        maps = split_maps(axis_name, maps, params, grads, value)
-        valid = lax.pmin(valid.astype(jnp.int32), axis_name) > 0
-
-    leaves = _with_memory(maps, params, grads, state)
-    shared, joined = [maps[group[0]] for group in groups], [_joined(leaves, g) for g in groups]
-    points = list(map(_current_point, shared, joined))
-    valid &= are_nonempty(shared, [point.x for point in points])
-    above = (value - f_min).astype(dtype)
-    active = valid & (above > 0) & (scaling > 0)
-    excess = divide(above, scaling, above) + _rise(shared, joined, points, dtype)
-    slack = (
-        rounding.SUM * _coarsest_epsilon(settings.value, above) * (jnp.abs(value) + jnp.abs(f_min))
-    )
-    step = project_onto_cut(
-        [InBlocks(m) if group[1:] else m for m, group in zip(shared, groups, strict=True)],
-        points,
-        [leaf.g for leaf in joined],
-        jnp.where(active | ~jnp.isfinite(excess), excess, 0),
-        slack=slack.astype(dtype),
-        cap=cap,
-        damping=divide(eps, scaling**2),
-        sequential=sequential,
-        guard_range=False,
-    )
-    too_high = (step.status == Status.SUCCESS) & (above < 0)
-    status = jnp.where(too_high, Status.F_MIN_TOO_HIGH, step.status)
-    status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
-    moves = active & (status == Status.SUCCESS)
-
-    landed = {}
-    for group, m, new, change in zip(groups, shared, step.points, step.changes, strict=True):
-        for k in group:
-            if group[1:]:
-                landed[k] = _land_alone(m, leaves[k], step.stepsize, moves, sequential)
-            else:
-                landed[k] = _arrive(m, leaves[k], new, change, moves)
-    updates, memories = ([landed[k][part] for k in sorted(landed)] for part in (0, 1))
-    dual, expected = (tuple(memory[part] for memory in memories if memory) for part in (0, 1))
-    count = jnp.asarray(optax.safe_increment(state.count))
-    return updates, MirrorPolyakState(count, step.stepsize, status, dual, expected)
-
-
-def _with_memory(
-    maps: list[Geometry], params: list[Array], grads: list[Array], state: MirrorPolyakState
-) -> list[_Leaf]:
-    kept = [x.shape for m, x in zip(maps, params, strict=True) if m.keeps_dual]
-    if kept != [u.shape for u in state.dual]:
-        raise ValueError("state does not match mirror and params. Make it with this opt.init.")
-    memory = iter(zip(state.dual, state.expected, strict=True))
-    return [
-        _Leaf(x, g.astype(working_dtype(x.dtype)), next(memory) if m.keeps_dual else None)
-        for m, x, g in zip(maps, params, grads, strict=True)
-    ]
-
-
-def _joined(leaves: list[_Leaf], group: tuple[int, ...]) -> _Leaf:
-    own = [leaves[k] for k in group]
-    if len(own) == 1:
-        return own[0]
-    whole = jax.tree.map(lambda *arrays: join(arrays), *own)
-    return whole._replace(g=join([leaf.g for leaf in own], pad_with_zeros=True))
-
-
-def _current_point(m: Geometry, leaf: _Leaf) -> Point:
-    return _recall(m, leaf.x, *leaf.memory) if leaf.memory else m.place(_widen(leaf.x))
-
-
-def _arrive(m: Geometry, leaf: _Leaf, new: Point, change: Array, moves: Array) -> tuple[Array, Any]:
-    """The leaf's update, and its new memory."""
-    if m.moves_straight:
-        return change.astype(leaf.x.dtype), None
-    update = jnp.where(moves, m.update_to(leaf.x, new.x), 0)
-    # What a skipped step worked out may rest on invalid input, so it is not kept.
-    return update, leaf.memory and select(moves, (new.u, leaf.x + update), leaf.memory)
-
-
-# Jitted so that leaves of one shape are traced once. XLA then compiles them once, too.
-@jax.jit(static_argnames="sequential")
-def _land_alone(m: Geometry, leaf: _Leaf, stepsize: Array, moves: Array, sequential: bool) -> Any:
-    point = _current_point(m, leaf)
-    path = MirrorPath([m], [point], [leaf.g], stepsize.dtype, sequential=sequential)
-    (new,), (change,) = path.follow(stepsize)
-    return _arrive(m, leaf, new, change, moves)
-
-
-def _rise(maps: list[Geometry], leaves: list[_Leaf], points: list[Point], dtype: Any) -> Array:
-    """The linear model's rise from the parameters, where the loss was taken, to the points.
-
-    They differ by rounding or by a projection. Ignoring that can make a true cut look empty.
-    """
-    terms = []
-    for m, (x, g, _), point in zip(maps, leaves, points, strict=True):
-        if not m.moves_straight:
-            term = jnp.sum(g * (point.x - _widen(x)))
-            term += m.penalty(point.x) - m.penalty(_widen(x))
-            terms.append(lax.psum(term, m.axis_name) if m.axis_name else term)
-    return add_up(terms, dtype)
-
-
-def _coarsest_epsilon(*numbers: Array) -> float:
-    return max(epsilon(x) for x in numbers if jnp.issubdtype(x.dtype, jnp.floating))
-
-
-def _widen(x: Array) -> Array:
-    return x.astype(working_dtype(x.dtype))
-
-
-def _free_dual(mirror_map: Geometry, x: Array) -> Array:
-    u = mirror_map._replace(constraint=None).place(_widen(x)).u
-    assert u is not None
-    return u
-
-
-def _recall(mirror_map: Geometry, x: Array, dual: Array, expected: Array) -> Point:
-    """The stored dual coordinates, except where someone else has changed the parameters."""
-    untouched = x == expected
-    if not mirror_map.is_separable:
-        untouched = jnp.all(untouched)
-    fresh = _free_dual(mirror_map, x)
-    # An infinitesimal outside change counts too, or derivatives in params would be lost.
-    stored = _add_tangent(dual, fresh - _free_dual(mirror_map, expected))
-    return mirror_map.place(_widen(x), jnp.where(untouched, stored, fresh))
-
-
-@jax.custom_jvp
-def _add_tangent(x: Array, zero: Array) -> Array:
-    """``x + zero``, where ``zero`` is computed only for its derivatives."""
-    return x
-
-
-@_add_tangent.defjvp
-def _add_tangent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    return _add_tangent(*primals), tangents[0] + tangents[1]
 
 
 def _state_of_placeholders(mirror: Any, placeholder: Any) -> MirrorPolyakState:

@@ -3,13 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.core.loops import fori_loop
-from mirror_polyak_jax.core.numerics import divide, like
+from mirror_polyak_jax.core.numerics import divide
 from mirror_polyak_jax.methods.exact_cuts import tuning
+from mirror_polyak_jax.problems.linear.datafit import output_curvatures
 from mirror_polyak_jax.problems.linear.model import LinearModel
 
 
@@ -70,16 +69,9 @@ class Preconditioner:
     def row_curvature(self, v: Array) -> Array:
         """The curvature of each row, averaged over the outputs."""
         hessian = self.problem.datafit.hessian(v)
-        if not self.problem.datafit.couples_outputs:
-            curvature = hessian(jnp.ones_like(v)).reshape(self.n, -1)[:, 0]
-        else:
-
-            def add_output(k: Array, total: Array) -> Array:
-                return total + hessian(like(jax.nn.one_hot(k, self.outputs), v))[:, k]
-
-            curvature = fori_loop(self.outputs, add_output, jnp.zeros_like(v[:, 0]))
-            curvature /= self.outputs
-        return jnp.maximum(curvature, 0)
+        if self.problem.datafit.couples_outputs:
+            return jnp.maximum(jnp.mean(output_curvatures(hessian, v), axis=1), 0)
+        return jnp.maximum(hessian(jnp.ones_like(v)).reshape(self.n, -1)[:, 0], 0)
 
     def center(self, curvature: Array) -> Array | None:
         """The mean row. Subtracting it from A eliminates the intercept from the Hessian."""

@@ -33,6 +33,7 @@ class CutsState(NamedTuple):
     """Beside the last step, what decides when to rebuild, to refresh and to give up.
 
     Attributes:
+        last_step: None where the Newton direction is used alone, and so is its error.
         last_step_error: The rounding in the last step's image, over that of a fresh product.
         peak: The largest coefficient since the predictions were last computed afresh.
         curvature_ratio: ``p'H p / g'p`` for the Newton direction ``p``. The true Hessian gives 1.
@@ -54,7 +55,8 @@ class ExactCuts(Method):
     The solution satisfies ``lam x + A'y = 0``, so each direction gives a hyperplane through it.
     A step is the Bregman projection onto those of a Newton direction, of the last step and,
     whenever progress slows, of the gradient. That projection is the minimum of the objective over
-    the span of the directions. ``history.stepsize`` is the step's component along the negative
+    the span of the directions. For a few columns, the exact Newton direction is all it takes.
+    ``history.stepsize`` is the step's component along the negative
     gradient, over the gradient's length.
 
     >>> problem = mp.logistic([[1.0], [2.0], [3.0]], [0, 1, 1], 0.1, intercept=True)
@@ -85,8 +87,8 @@ class ExactCuts(Method):
         gap, nothing = first.score.excess, jax.tree.map(jnp.zeros_like, first.points)
         zero, peak = jnp.zeros_like(gap), largest_entry((first.points[:2], problem.warm_start))
         schedule = start_schedule(problem, gap)
-        last = (None, None) if choose_preconditioner(problem).is_free else (nothing, zero)
-        return first, CutsState(*last, peak, zero, zero > 0, schedule, start_pace(gap))
+        last, error = (None, None) if choose_preconditioner(problem).is_free else (nothing, zero)
+        return first, CutsState(last, error, peak, zero, zero > 0, schedule, start_pace(gap))
 
     def ask(
         self, problem: LinearModel, current: Iterate, state: Any, tolerance: Array, active: Array
@@ -127,9 +129,10 @@ class ExactCuts(Method):
         step, t, curvature = minimize_over_span(problem, position, directions, active)
         moved, peak = refreshed(problem, jax.tree.map(jnp.add, position, step), state.peak, active)
 
-        last = (None, None) if plan.is_free else _for_reuse(step, t, state.last_step_error)
+        last, error = (None, None) if plan.is_free else _for_reuse(step, t, state.last_step_error)
         state = CutsState(
-            *last,
+            last,
+            error,
             peak,
             divide(curvature * largest_entry(leading), dot(unit, _unit(leading))),
             is_resolved(

@@ -3,9 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mirror_polyak_jax.core.kernels import has_fast_loops
 from mirror_polyak_jax.core.linalg import as_dense
@@ -26,6 +25,7 @@ from mirror_polyak_jax.methods.proximal_newton.orthant import (
     minimize_over_orthants,
     steepest,
 )
+from mirror_polyak_jax.problems.linear.datafit import output_curvatures
 from mirror_polyak_jax.problems.linear.intercept import intercept_solver
 from mirror_polyak_jax.problems.linear.model import LinearModel, Position
 
@@ -148,14 +148,3 @@ class NewtonModel:
         return support | (
             score > fori_loop(tuning.BISECTIONS, halve, (jnp.zeros_like(top), top))[0]
         )
-
-
-def output_curvatures(bend: Any, v: Array) -> Array:
-    """The diagonal of each row's Hessian."""
-    if v.ndim == 1:
-        return bend(jnp.ones_like(v))
-
-    def column(k: Array) -> Array:
-        return bend(like(jax.nn.one_hot(k, v.shape[1]), v))[:, k]
-
-    return lax.map(column, jnp.arange(v.shape[1])).T

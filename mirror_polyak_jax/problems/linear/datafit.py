@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mirror_polyak_jax.core import checks, rounding
+from mirror_polyak_jax.core.numerics import like
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.problems.linear.losses.base import AbstractLoss
 
@@ -67,3 +69,14 @@ class Datafit(PyTreeNode):
     def has_best_intercept(self, dtype: Any) -> Any:
         weights = np.ones((), dtype) if self.weights is None else self.weights
         return self.loss.has_best_intercept(weights)
+
+
+def output_curvatures(bend: Callable[[Array], Array], v: Array) -> Array:
+    """The diagonal of each row's Hessian."""
+    if v.ndim == 1:
+        return bend(jnp.ones_like(v))
+
+    def column(k: Array) -> Array:
+        return bend(like(jax.nn.one_hot(k, v.shape[1]), v))[:, k]
+
+    return lax.map(column, jnp.arange(v.shape[1])).T
