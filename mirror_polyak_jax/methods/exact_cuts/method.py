@@ -56,8 +56,8 @@ class ExactCuts(Method):
     A step is the Bregman projection onto those of a Newton direction, of the last step and,
     whenever progress slows, of the gradient. That projection is the minimum of the objective over
     the span of the directions. For a few columns, the exact Newton direction is all it takes.
-    ``history.stepsize`` is the step's component along the negative
-    gradient, over the gradient's length.
+    ``history.stepsize`` is the step's component along the negative gradient, over the gradient's
+    length.
 
     >>> problem = mp.logistic([[1.0], [2.0], [3.0]], [0, 1, 1], 0.1, intercept=True)
     >>> bool(mp.solve(problem, method=mp.ExactCuts()).success)
