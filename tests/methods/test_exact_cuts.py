@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.special
 from helpers import DATA, needs_data
 from jax.experimental.sparse import BCOO
 from linear_reference import KINDS, Model, hard_cases, random_weights, targets
@@ -248,3 +249,15 @@ def test_collinear_one_hot_codes_take_few_steps():
     peer = linear_model.LogisticRegression(C=1 / 0.03, **options).fit(A, b)
     assert solution.success and solution.steps < 20
     np.testing.assert_allclose(solution.x, peer.coef_[0], atol=1e-3)
+
+
+@needs_data
+@slow
+def test_word_counts_with_a_small_lam_take_few_steps():
+    A, groups = datasets.load_svmlight_file(str(DATA / "news20.bz2"))
+    A, b = A[::4], np.where(groups[::4] <= 10, 1.0, -1.0)
+    solution = mp.solve(mp.logistic(A, b, 0.01, intercept=True))
+    assert solution.success and solution.steps < 100
+    slopes = -b * scipy.special.expit(-b * (A @ np.asarray(solution.x) + float(solution.intercept)))
+    gradient = slopes @ A + 0.01 * np.asarray(solution.x)
+    assert gradient @ gradient / 0.02 <= 1e-8 * solution.value and abs(slopes.sum()) < 1e-9

@@ -1,6 +1,6 @@
-"""Preconditioners for data so large that no square matrix fits."""
+"""The Newton direction for data so large that no square matrix fits."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,16 +11,25 @@ from mirror_polyak_jax.core.numerics import divide, dot, like, mean_log
 from mirror_polyak_jax.methods.exact_cuts import tuning
 from mirror_polyak_jax.methods.exact_cuts.base import Preconditioner, Request
 from mirror_polyak_jax.problems.linear.intercept import intercept_solver
+from mirror_polyak_jax.problems.linear.model import LinearModel
 
 
-class Units(Preconditioner):
-    """For large wide data: a fixed scaling, so steps are those of nonlinear conjugate gradients.
+class _Built(NamedTuple):
+    v: Array
+    scaling: Array
+    count: Array
 
-    Most eigenvalues equal ``lam``, and scaling spreads them. That pays only where the diagonal
-    explains the large ones, which it does not for columns that rise together, as word counts do.
+
+class Krylov(Preconditioner):
+    """Conjugate gradients on products with the Hessian, which cost less than steps do.
+
+    Wide data with one output first gets a fixed scaling alone. Its steps are then those of
+    nonlinear conjugate gradients, which win unless the curvature goes on changing.
     """
 
-    is_fixed = True
+    def __init__(self, problem: LinearModel) -> None:
+        super().__init__(problem)
+        self.is_fixed = self.n <= self.d and not problem.outputs
 
     @property
     def is_newton(self) -> bool:
@@ -30,18 +39,27 @@ class Units(Preconditioner):
         return 0.0
 
     def empty(self) -> Any:
-        return jnp.zeros(self.d, self.dtype)
+        scaling = jnp.zeros(self.d, self.dtype)
+        return _Built(self.problem.zeros(self.n), scaling, jnp.zeros((), jnp.int32))
 
     def build(self, previous: Any, request: Request) -> Any:
-        def inverse_diagonal(_: Array) -> Array:
-            curvature = self.row_curvature(request.v)
-            diagonal = self.operator.column_squares(curvature)
-            squares = self.operator.typical_squares(self.dtype)
-            scaled = squares > tuning.LARGE_UNITS * jnp.exp(mean_log(squares))
-            scaled |= self._correlation(curvature, diagonal) < tuning.CORRELATED
-            return 1 / (self.l2 + jnp.where(scaled, tuning.SHARE * diagonal, 0))
+        if self.n > self.d:
+            scaling = 1 / (self.operator.column_squares(self.row_curvature(request.v)) + self.l2)
+        else:
+            scaling = run_if(request.first, lambda _: self._for_wide(request.v), previous.scaling)
+        return _Built(request.v, scaling, previous.count + 1)
 
-        return run_if(request.first, inverse_diagonal, previous)
+    def _for_wide(self, v: Array) -> Array:
+        """Most eigenvalues equal ``lam``, and scaling spreads them.
+
+        That pays only where the diagonal explains the large ones. It does for a column in far
+        larger units, and does not for columns that rise together, as word counts do.
+        """
+        curvature, squares = self.row_curvature(v), self.operator.typical_squares(self.dtype)
+        diagonal = self.operator.column_squares(curvature)
+        scaled = squares > tuning.LARGE_UNITS * jnp.exp(mean_log(squares))
+        scaled |= self._correlation(curvature, diagonal) < tuning.CORRELATED
+        return 1 / (self.l2 + jnp.where(scaled, tuning.SHARE * diagonal, 0))
 
     def _correlation(self, curvature: Array, diagonal: Array) -> Array:
         """The variance of the sum of the scaled columns, over what independent ones would give."""
@@ -51,27 +69,15 @@ class Units(Preconditioner):
         return divide(dot(curvature, total**2), dot(diagonal, scale**2))
 
     def apply(self, built: Any, g: Array, forcing: Array) -> Array:
-        return built.reshape((-1,) + (1,) * (g.ndim - 1)) * g
+        if not self.is_fixed:
+            return self._solve(built, g, forcing)
+        late = built.count > tuning.PLAIN_STEPS
+        return run_if(late, lambda _: self._solve(built, g, forcing), built.scaling * g)
 
-
-class Krylov(Units):
-    """Conjugate gradients on products with the Hessian, which cost less than steps do."""
-
-    is_fixed = False
-
-    def empty(self) -> Any:
-        return self.problem.zeros(self.n), super().empty()
-
-    def build(self, previous: Any, request: Request) -> Any:
-        if self.n <= self.d:
-            return request.v, super().build(previous[1], request)
-        diagonal = self.operator.column_squares(self.row_curvature(request.v))
-        return request.v, 1 / (diagonal + self.l2)
-
-    def apply(self, built: Any, g: Array, forcing: Array) -> Array:
-        datafit, v = self.problem.datafit, built[0]
-        scale, hessian = jnp.sqrt(built[1]).reshape((-1,) + (1,) * (g.ndim - 1)), datafit.hessian(v)
-        solve = intercept_solver(datafit, v, datafit.gradient(v))
+    def _solve(self, built: _Built, g: Array, forcing: Array) -> Array:
+        datafit, v = self.problem.datafit, built.v
+        scale = jnp.sqrt(built.scaling).reshape((-1,) + (1,) * (g.ndim - 1))
+        hessian, solve = datafit.hessian(v), intercept_solver(datafit, v, datafit.gradient(v))
 
         def product(y: Array) -> Array:
             image = self.operator.matvec(scale * y)

@@ -19,7 +19,7 @@ from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.data.operators import GEMM_SPEEDUP, weighted_gram
 from mirror_polyak_jax.methods.exact_cuts import tuning
 from mirror_polyak_jax.methods.exact_cuts.base import Preconditioner, Request
-from mirror_polyak_jax.methods.exact_cuts.large import Krylov, Units
+from mirror_polyak_jax.methods.exact_cuts.large import Krylov
 from mirror_polyak_jax.methods.exact_cuts.row_sampling import RowSample, score_rows
 from mirror_polyak_jax.problems.linear.model import LinearModel
 
@@ -252,4 +252,4 @@ def choose_preconditioner(problem: LinearModel) -> Preconditioner:
         return Kernel(problem)
     if d <= largest:
         return Hessian(problem)
-    return Units(problem) if n <= d and not problem.outputs else Krylov(problem)
+    return Krylov(problem)
