@@ -14,8 +14,8 @@ ACCURACY = 1e-8
 # A peer is dropped once an inaccurate fit takes twice the best peer's time, or this many times
 # ours. Where we take seconds, that is too long to wait: it then gets 4 s, or as long as we take.
 PATIENCE = 8
-# Seconds, beyond which a solve is not repeated.
-LONG = 20
+# Seconds, more than any compilation takes, beyond which a solve is not repeated.
+LONG = 30
 # Peers within this factor of the fastest are timed again, taking turns with us.
 CLOSE = 2.5
 
