@@ -17,7 +17,7 @@ from mirror_polyak_jax.problems.linear.model import LinearModel
 class _Built(NamedTuple):
     v: Array
     scaling: Array
-    count: Array
+    steps: Array
 
 
 class Krylov(Preconditioner):
@@ -47,7 +47,7 @@ class Krylov(Preconditioner):
             scaling = 1 / (self.operator.column_squares(self.row_curvature(request.v)) + self.l2)
         else:
             scaling = run_if(request.first, lambda _: self._for_wide(request.v), previous.scaling)
-        return _Built(request.v, scaling, previous.count + 1)
+        return _Built(request.v, scaling, previous.steps + 1)
 
     def _for_wide(self, v: Array) -> Array:
         """Most eigenvalues equal ``lam``, and scaling spreads them.
@@ -71,7 +71,7 @@ class Krylov(Preconditioner):
     def apply(self, built: Any, g: Array, forcing: Array) -> Array:
         if not self.is_fixed:
             return self._solve(built, g, forcing)
-        late = built.count > tuning.PLAIN_STEPS
+        late = built.steps > tuning.PLAIN_STEPS
         return run_if(late, lambda _: self._solve(built, g, forcing), built.scaling * g)
 
     def _solve(self, built: _Built, g: Array, forcing: Array) -> Array:
