@@ -8,6 +8,8 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state, take_current_trace
 
+from mirror_polyak_jax.core.factorizations import without_deadlock
+
 # On the CPU, JAX 0.10 compiles such programs twice as fast this way, and runs them no slower.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 # And 1.6 times as fast again if a short sum is one kernel, not a tree of three. It may then round
@@ -31,6 +33,7 @@ def _outermost() -> Any:
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function whose first argument is a problem."""
+    function = without_deadlock(function)
     plain = jax.jit(function)
     tuned = [jax.jit(function, compiler_options=options) for options in (_OPTIONS, _PLAIN_SUMS)]
 

@@ -1,29 +1,128 @@
-"""Every factorisation and triangular solve that the library makes."""
+"""Every factorisation and triangular solve that the library makes, in a form that cannot hang.
+
+Some releases of jaxlib split a batch of matrices among the CPU's threads, and then wait for them on
+one of those same threads. Once every thread waits, none is left to work. So each LAPACK operation
+has a twin here, which differs only in handing over its batch in pieces too small to be split. The
+batch is known only after every vmap and derivative, which is why the twin is a primitive.
+"""
+
+import functools
+import math
+import weakref
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core, linear_util
+from jax.interpreters import ad, batching, mlir
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# jaxlib splits a batch that it expects to take this many operations.
+_SPLIT_WORK = 200_000
+_rewritten: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
+def without_deadlock(function: F) -> F:
+    """``function`` with twins in place of its LAPACK operations, whoever wrote them."""
+    if jax.__version_info__ >= (0, 11, 2):
+        return function
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+        outputs = jax.core.eval_jaxpr(_rewrite(closed.jaxpr), closed.consts)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return cast(F, call)
+
+
+def _rewrite(value: Any, name: str = "") -> Any:
+    """A program, or a parameter of one of its operations, with twins all the way down."""
+    if isinstance(value, linear_util.WrappedFun):
+        # A derivative rule. That of a backward pass computes, and the others return a program.
+        rule = value.call_wrapped
+        new = without_deadlock(rule) if name == "bwd" else lambda *args: _rewrite(rule(*args))
+        return linear_util.wrap_init(new, debug_info=value.debug_info)
+    if isinstance(value, tuple):
+        return jax.tree.map(_rewrite, value, is_leaf=lambda part: part is not value)
+    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return value
+    if value not in _rewritten:  # JAX's own caches rely on a shared program staying shared.
+        if isinstance(value, core.Jaxpr):
+            _rewritten[value] = value.replace(eqns=list(map(_rewrite_equation, value.eqns)))
+        else:
+            _rewritten[value] = value.replace(jaxpr=_rewrite(value.jaxpr))
+    return _rewritten[value]
+
+
+def _rewrite_equation(equation: Any) -> Any:
+    params = {name: _rewrite(value, name) for name, value in equation.params.items()}
+    return equation.replace(primitive=_twin(equation.primitive), params=params)
+
+
+@functools.cache
+def _twin(original: Any) -> Any:
+    """Any operation that does not call LAPACK is its own twin."""
+    if getattr(lax.linalg, f"{original.name}_p", None) is not original:
+        return original
+    twin = core.Primitive(original.name)
+    twin.multiple_results = original.multiple_results
+    twin.def_impl(original.bind)
+    twin.def_effectful_abstract_eval(original.abstract_eval)
+    for rules in (ad.primitive_jvps, ad.primitive_transposes):
+        if original in rules:
+            rules[twin] = without_deadlock(rules[original])
+
+    def batch(args: Any, axes: Any, **params: Any) -> Any:
+        batched = jax.vmap(functools.partial(original.bind, **params), tuple(axes))
+        outputs = without_deadlock(batched)(*args)
+        return outputs, jax.tree.map(lambda _: 0, outputs)
+
+    batching.primitive_batchers[twin] = batch
+    for platform, call in ((None, original.bind), ("cpu", functools.partial(_in_pieces, original))):
+        mlir.register_lowering(twin, mlir.lower_fun(call, twin.multiple_results), platform)
+    return twin
+
+
+def _in_pieces(original: Any, *args: Array, **params: Any) -> Any:
+    call = functools.partial(original.bind, **params)
+    *batch, rows, columns = max((a.shape for a in args[::-1]), key=len)
+    # No less than jaxlib's estimate, which is 10 for each entry and column of an SVD.
+    weight = 1 if original.name in ("cholesky", "triangular_solve", "lu") else 30
+    work = weight * (3 if jnp.iscomplexobj(args[0]) else 1) * rows * columns * args[0].shape[-1]
+    count, width = math.prod(batch), None
+    if not jax.export.is_symbolic_dim(count * work):
+        if count == 1 or count * work < _SPLIT_WORK:
+            return call(*args)
+        width = _SPLIT_WORK // work or None
+    lanes = [a.reshape(count, *a.shape[len(batch) :]) for a in args]
+    outputs = lax.map(lambda lane: call(*lane), lanes, batch_size=width)
+    return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), outputs)
+
+
+@jax.jit
+@without_deadlock
 def cholesky(matrix: Array) -> Array:
     """The lower factor, from the lower triangle alone. It is NaN unless that is definite."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
+@jax.jit(static_argnames="transpose")
+@without_deadlock
 def solve_triangular(lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
     return jax.scipy.linalg.solve_triangular(lower, rhs, lower=True, trans=int(transpose))
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
-
-
-def eigvalsh(matrix: Array) -> Array:
-    return jnp.linalg.eigvalsh(matrix)
-
-
+@jax.jit
+@without_deadlock
 def svd(matrix: Array) -> tuple[Array, Array]:
     """The left singular vectors and the singular values."""
-    vectors, values, _ = jnp.linalg.svd(matrix)
-    return vectors, values
+    return jnp.linalg.svd(matrix)[:2]
+
+
+eigh = jax.jit(without_deadlock(jnp.linalg.eigh))
+eigvalsh = jax.jit(without_deadlock(jnp.linalg.eigvalsh))
+inverse = jax.jit(without_deadlock(jnp.linalg.inv))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirror_polyak_jax.core.factorizations import eigh
 from mirror_polyak_jax.core.numerics import matmul
 from mirror_polyak_jax.core.rounding import epsilon
 
@@ -31,7 +32,7 @@ def _recompose(values: Array, vectors: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def apply_to_spectrum(function: Callable[[Array], Array], x: Array) -> Array:
     """Applies an elementwise function to the eigenvalues of ``x``."""
-    values, vectors = jnp.linalg.eigh(x)
+    values, vectors = eigh(x)
     return _recompose(function(values), vectors)
 
 
@@ -39,7 +40,7 @@ def apply_to_spectrum(function: Callable[[Array], Array], x: Array) -> Array:
 def _daleckii_krein(
     function: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(primals[0])
+    values, vectors = eigh(primals[0])
     mapped, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
 
     def differences(v: Array) -> tuple[Array, Array]:

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import xlogy
 
 from mirror_polyak_jax.core import checks, rounding
+from mirror_polyak_jax.core.factorizations import cholesky, eigvalsh, inverse, solve_triangular
 from mirror_polyak_jax.core.numerics import clamp, divide, matmul
 from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
 from mirror_polyak_jax.core.spectral import apply_to_spectrum, identity_like, symmetrize, trace
@@ -28,7 +28,7 @@ def _resolvable(values: Array) -> Array:
 
 
 def _cone_reach(x: Array, g: Array) -> Array:
-    bounded = jnp.all(jnp.linalg.eigvalsh(lax.stop_gradient(g)) >= 0)
+    bounded = jnp.all(eigvalsh(lax.stop_gradient(g)) >= 0)
     return jnp.where(bounded, jnp.sum(g * x), jnp.inf)
 
 
@@ -39,9 +39,9 @@ class _MatrixMap(Geometry):
     def reach(self, point: Point, g: Array, radius: Array) -> Array:
         x, g = point.x, symmetrize(g)
         if self.constraint is None:
-            return jnp.sum(g * x) - radius * jnp.sum(jnp.minimum(jnp.linalg.eigvalsh(g), 0))
+            return jnp.sum(g * x) - radius * jnp.sum(jnp.minimum(eigvalsh(g), 0))
         g = g - trace(matmul(g, x)) / trace(x) * identity_like(g)
-        lowest = jnp.linalg.eigvalsh(lax.stop_gradient(g))[..., :1, None]
+        lowest = eigvalsh(lax.stop_gradient(g))[..., :1, None]
         return jnp.sum(g * x) - jnp.sum(lowest * trace(x))
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
@@ -51,7 +51,7 @@ class _MatrixMap(Geometry):
 
     def contains(self, x: Array) -> Any:
         symmetric = jnp.max(jnp.abs(x - x.mT)) <= epsilon(x) ** 0.5 * jnp.max(jnp.abs(x))
-        return symmetric & jnp.all(jnp.linalg.eigvalsh(x) > 0)
+        return symmetric & jnp.all(eigvalsh(x) > 0)
 
     def update_to(self, x: Array, target: Array) -> Array:
         old = x.astype(target.dtype)
@@ -60,7 +60,7 @@ class _MatrixMap(Geometry):
         norm = size * jnp.linalg.norm(
             divide(jnp.abs(old) + jnp.abs(target), size), axis=(-2, -1), keepdims=True
         )
-        lowest = jnp.linalg.eigvalsh(target)[..., :1, None]
+        lowest = eigvalsh(target)[..., :1, None]
         lift = lax.stop_gradient(jnp.maximum(rounding.OPERATION * epsilon(x) * norm - lowest, 0))
         return super().update_to(x, target + lift * identity_like(target))
 
@@ -70,7 +70,7 @@ class _MatrixMap(Geometry):
         linear, n = symmetrize(x), x.shape[-1]
         if isinstance(self.constraint, Simplex):
             linear -= (trace(x) - self.constraint.totals(x)) / n * identity_like(x)
-        factor = jnp.linalg.cholesky(lax.stop_gradient(linear))
+        factor = cholesky(lax.stop_gradient(linear))
         inside = jnp.all(jnp.isfinite(factor), axis=(-2, -1), keepdims=True)
         harmless = jnp.broadcast_to(jnp.diag(jnp.arange(1, n + 1, dtype=x.dtype)), x.shape)
         return jnp.where(inside, linear, self._onto_cone(jnp.where(inside, harmless, x)))
@@ -78,7 +78,7 @@ class _MatrixMap(Geometry):
     def _onto_cone(self, x: Array) -> Array:
         x = symmetrize(x)
         if isinstance(self.constraint, Simplex):
-            values = jnp.linalg.eigvalsh(x)
+            values = eigvalsh(x)
             spectrum = self.constraint._replace(axis=-1)
             level = spectrum.threshold(values, jnp.zeros_like(values), spectrum.totals(values))
             x = x - level[..., None] * identity_like(x)
@@ -95,13 +95,13 @@ class LogDet(_MatrixMap):
     """
 
     def h(self, x: Array) -> Array:
-        return -2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(x), axis1=-2, axis2=-1)))
+        return -2 * jnp.sum(jnp.log(jnp.diagonal(cholesky(symmetrize(x)), axis1=-2, axis2=-1)))
 
     def h_conjugate(self, u: Array) -> Array:
         return LogDet.h(self, -u) - math.prod(u.shape[:-1])
 
     def to_dual(self, x: Array) -> Array:
-        return -symmetrize(jnp.linalg.inv(x))
+        return -symmetrize(inverse(x))
 
     def to_primal(self, u: Array) -> Array:
         return LogDet.to_dual(self, u)
@@ -111,24 +111,24 @@ class LogDet(_MatrixMap):
         return False
 
     def _divergence(self, x: Array, y: Array) -> Array:
-        factor = jnp.linalg.cholesky(y)
-        ratio = solve_triangular(factor, solve_triangular(factor, x, lower=True).mT, lower=True)
-        return jnp.sum(log_barrier_gap(jnp.linalg.eigvalsh(ratio)))
+        factor = cholesky(symmetrize(y))
+        ratio = solve_triangular(factor, solve_triangular(factor, x).mT)
+        return jnp.sum(log_barrier_gap(eigvalsh(ratio)))
 
     def place(self, x: Array, u: Array | None = None) -> Point:
         # Only a matrix at the edge of the cone is rebuilt: that rounds its small entries away.
         x = symmetrize(x)
         fixed = lax.stop_gradient(x)
         margin = rounding.FORMULA * x.shape[-1] * epsilon(x) * fixed * identity_like(x)
-        factor = jnp.linalg.cholesky(fixed - margin)
+        factor = cholesky(fixed - margin)
         definite = jnp.all(jnp.isfinite(factor), axis=(-2, -1), keepdims=True)
         return Point(jnp.where(definite, x, apply_to_spectrum(_resolvable, x)), None)
 
     def ray(self, point: Point, g: Array) -> Ray:
         # With X = L L', the step is Burg's on the eigenvalues of L' G L.
-        factor = jnp.linalg.cholesky(point.x)
+        factor = cholesky(symmetrize(point.x))
         whitened = symmetrize(matmul(factor.mT, matmul(symmetrize(g), factor)))
-        rates = jnp.linalg.eigvalsh(whitened)
+        rates = eigvalsh(whitened)
 
         def land(a: Array) -> Point:
             shrunk = apply_to_spectrum(shrink_factor, a * whitened)
@@ -156,13 +156,13 @@ class VonNeumann(_MatrixMap):
     _supports = (Simplex,)
 
     def h(self, x: Array) -> Array:
-        values = jnp.linalg.eigvalsh(x)
+        values = eigvalsh(x)
         # A singular matrix is in the domain, whichever way its zero eigenvalues round.
         values = jnp.where(values < -(epsilon(x) ** 0.5) * _top(values), values, abs(values))
         return jnp.sum(xlogy(values, values) - values)
 
     def h_conjugate(self, u: Array) -> Array:
-        return jnp.sum(jnp.exp(jnp.linalg.eigvalsh(u)))
+        return jnp.sum(jnp.exp(eigvalsh(u)))
 
     def to_dual(self, x: Array) -> Array:
         return apply_to_spectrum(lambda values: jnp.log(_resolvable(values)), x)
@@ -173,7 +173,7 @@ class VonNeumann(_MatrixMap):
     def squared_dual_norm(self, g: Array) -> Array:
         if not isinstance(self.constraint, Simplex):
             return super().squared_dual_norm(g)
-        return self.constraint.totals(g) * jnp.sum(_top(jnp.linalg.eigvalsh(g) ** 2))
+        return self.constraint.totals(g) * jnp.sum(_top(eigvalsh(g) ** 2))
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         super().check_shape(shape)
@@ -195,7 +195,7 @@ class VonNeumann(_MatrixMap):
         depth = 2 * math.log(epsilon(u))
         if isinstance(self.constraint, Simplex):
             u = apply_to_spectrum(lambda v: clamp(v - _top(v), depth, jnp.inf), u)
-            mass = jnp.sum(jnp.exp(jnp.linalg.eigvalsh(u)), axis=-1)[..., None, None]
+            mass = jnp.sum(jnp.exp(eigvalsh(u)), axis=-1)[..., None, None]
             return Point(x, u - jnp.log(mass / self.constraint.totals(u)) * identity_like(u))
         return Point(x, apply_to_spectrum(lambda v: clamp(v, _top(v) + depth, jnp.inf), u))
 

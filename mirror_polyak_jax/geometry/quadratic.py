@@ -3,13 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.factorizations import cholesky, solve_triangular
 from mirror_polyak_jax.core.numerics import like, matmul
+from mirror_polyak_jax.core.spectral import symmetrize
 from mirror_polyak_jax.geometry.base import Point, Ray
 from mirror_polyak_jax.geometry.euclidean import Euclidean
 from mirror_polyak_jax.geometry.sets.base import Constraint
@@ -50,7 +51,7 @@ class Quadratic(Euclidean):
             raise ValueError("constraint: a full metric has no tractable projection onto a Box.")
         matrix = jnp.asarray(metric, float)
         symmetric = jnp.max(jnp.abs(matrix - matrix.T)) <= _ASYMMETRY * jnp.max(jnp.abs(matrix))
-        self.factor = jnp.where(symmetric, jnp.linalg.cholesky(matrix), jnp.nan)
+        self.factor = jnp.where(symmetric, cholesky(symmetrize(matrix)), jnp.nan)
         checks.require(self.is_valid(), "metric must be symmetric and positive definite.")
 
     def h(self, x: Array) -> Array:
@@ -75,8 +76,8 @@ class Quadratic(Euclidean):
         if self.factor is None:
             return u / like(self.diagonal, u)
         factor = self.factor.astype(u.dtype)
-        columns = u.reshape(len(factor), -1)
-        return jax.scipy.linalg.cho_solve((factor, True), columns).reshape(u.shape)
+        halfway = solve_triangular(factor, u.reshape(len(factor), -1))
+        return solve_triangular(factor, halfway, transpose=True).reshape(u.shape)
 
     def squared_dual_norm(self, g: Array) -> Array:
         return jnp.sum(g * self._solve(g))
