@@ -29,10 +29,11 @@ def standardise(A):
 
 def run_python(*arguments, cwd=None, timeout=300, **environment):
     """Runs a fresh interpreter, as a user would, and returns what it printed."""
+    path = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
     result = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env={**os.environ, "PYTHONPATH": str(ROOT / "tests"), **environment},
+        env={**os.environ, "PYTHONPATH": path, **environment},
         capture_output=True,
         text=True,
         timeout=timeout,
