@@ -7,10 +7,12 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+from batched_solves import covariances
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from linear_reference import targets
 
 import mirror_polyak_jax as mp
+from mirror_polyak_jax.core.factorizations import cholesky
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
@@ -64,6 +66,22 @@ def sweep(mode):
     np.testing.assert_allclose(together.value, alone, rtol=1e-8)
     # Lanes share only whether any of them is still running.
     assert max((size for _, size in collectives(compiled)), default=0) <= len(lams)
+
+
+def factorizations(mode):
+    """Lanes that are factorised in pieces stay on their devices."""
+    S = covariances(64, 40)
+    factorize = jax.jit(jax.vmap(cholesky))
+    compiled = factorize.lower(*split(mode, S)).compile()
+    np.testing.assert_allclose(compiled(*split(mode, S)), np.linalg.cholesky(S), atol=1e-12)
+    assert not collectives(compiled)
+    mesh = split(mode, S)[0].sharding.mesh
+    for lanes in (S, S[:7]):
+        shared = jax.device_put(lanes, NamedSharding(mesh, PartitionSpec()))
+        np.testing.assert_allclose(factorize(shared), np.linalg.cholesky(lanes), atol=1e-12)
+    specs = dict.fromkeys(("in_specs", "out_specs"), PartitionSpec("rows"))
+    each = jax.jit(jax.shard_map(factorize, mesh=mesh, **specs))
+    np.testing.assert_allclose(each(*split(mode, S)), np.linalg.cholesky(S), atol=1e-12)
 
 
 def without_jit(mode):
@@ -143,6 +161,7 @@ CHECKS = {
     "multinomial": lambda mode: by_rows(mode, "multinomial", intercept=True, num_classes=3),
     "paper": lambda mode: by_rows(mode, "logistic", mp.MirrorPolyak()),
     "sweep": sweep,
+    "factorizations": factorizations,
     "without_jit": without_jit,
     "derivative": derivative,
     "own_function": own_function,

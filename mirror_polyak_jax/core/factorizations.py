@@ -22,6 +22,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # jaxlib splits a batch that it expects to take this many operations.
 _SPLIT_WORK = 200_000
+# No less than it expects for one matrix, as a multiple of the size cubed.
+_WORK = {"cholesky": 1 / 3, "triangular_solve": 1, "lu": 1, "tridiagonal_solve": 30}
+_WORK |= dict.fromkeys(("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"), 30)
+_WORK |= dict.fromkeys(("qr", "geqrf", "geqp3", "householder_product", "ormqr"), 30)
 _rewritten: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
@@ -63,12 +67,15 @@ def _rewrite_equation(equation: Any) -> Any:
     return equation.replace(primitive=_twin(equation.primitive), params=params)
 
 
+class _Twin(core.Primitive):
+    """It has the name, parameters and rules of the operation that it stands for."""
+
+
 @functools.cache
 def _twin(original: Any) -> Any:
-    """Any operation that does not call LAPACK is its own twin."""
-    if getattr(lax.linalg, f"{original.name}_p", None) is not original:
+    if original.name not in _WORK or isinstance(original, _Twin):
         return original
-    twin = core.Primitive(original.name)
+    twin = _Twin(original.name)
     twin.multiple_results = original.multiple_results
     twin.def_impl(original.bind)
     twin.def_effectful_abstract_eval(original.abstract_eval)
@@ -90,17 +97,29 @@ def _twin(original: Any) -> Any:
 def _in_pieces(original: Any, *args: Array, **params: Any) -> Any:
     call = functools.partial(original.bind, **params)
     *batch, rows, columns = max((a.shape for a in args[::-1]), key=len)
-    # No less than jaxlib's estimate, which is 10 for each entry and column of an SVD.
-    weight = 1 if original.name in ("cholesky", "triangular_solve", "lu") else 30
-    work = weight * (3 if jnp.iscomplexobj(args[0]) else 1) * rows * columns * args[0].shape[-1]
-    count, width = math.prod(batch), None
-    if not jax.export.is_symbolic_dim(count * work):
-        if count == 1 or count * work < _SPLIT_WORK:
+    weight = _WORK[original.name] * (3 if jnp.iscomplexobj(args[0]) else 1)
+    count, size, width = math.prod(batch), rows * columns * args[0].shape[-1], 1
+    if not jax.export.is_symbolic_dim(count * size):
+        if count == 1 or count * size * weight < _SPLIT_WORK:
             return call(*args)
-        width = _SPLIT_WORK // work or None
-    lanes = [a.reshape(count, *a.shape[len(batch) :]) for a in args]
-    outputs = lax.map(lambda lane: call(*lane), lanes, batch_size=width)
-    return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), outputs)
+        mesh = jax.typeof(args[0]).sharding.mesh
+        if mesh.size > 1 and not mesh.manual_axes and batch[0] % mesh.size == 0:
+            # A loop over sharded lanes would bring them all to every device.
+            lanes, own = jax.P(mesh.axis_names), functools.partial(_in_pieces, original, **params)
+            args = jax.reshard(args, jax.NamedSharding(mesh, lanes)) if mesh.explicit_axes else args
+            return jax.shard_map(own, mesh=mesh, in_specs=lanes, out_specs=lanes)(*args)
+        most = math.ceil(_SPLIT_WORK / (size * weight))
+        width = max(k for k in range(1, most + 1) if count % k == 0)
+
+    def flip(tree: Any) -> Any:
+        """LAPACK stores by columns, and a piece that is stored so needs no rearranging."""
+        return jax.tree.map(lambda a: a.mT if a.ndim == len(batch) + 2 else a, tree)
+
+    def split(a: Array) -> Array:
+        return a.reshape(-1, *[1] * (len(batch) - 1), width, *a.shape[len(batch) :])
+
+    outputs = lax.map(lambda piece: flip(call(*flip(piece))), jax.tree.map(split, flip(args)))
+    return flip(jax.tree.map(lambda a: a.reshape(*batch, *a.shape[len(batch) + 1 :]), outputs))
 
 
 @jax.jit

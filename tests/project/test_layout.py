@@ -67,6 +67,18 @@ def test_objects_keep_their_private_members_to_themselves():
     assert not uses
 
 
+def test_only_one_module_calls_lapack():
+    harmless = r"\.sparse\.|^np\.|^mirror_polyak_jax|\.linalg(\.norm)?$"
+    uses = [
+        f"{path.name}: {name}"
+        for path, tree in SOURCES.items()
+        for name in [*imports(tree), *map(ast.unparse, attributes(tree))]
+        if ".linalg" in name and not re.search(harmless, name)
+        if path.name != "factorizations.py"
+    ]
+    assert not uses
+
+
 def test_every_loop_works_inside_shard_map():
     for path, tree in SOURCES.items():
         bare = {ast.unparse(node) for node in attributes(tree)} & {
