@@ -1,13 +1,25 @@
 """States that a release wrote must go on resuming. Never regenerate a file in ``stored/``."""
 
+import functools
 import json
 import pickle
+import warnings
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import ROOT, slow
-from stored_solves import SOLVES, STEPS_BEFORE_STORING
+from sklearn.base import clone
+from sklearn.exceptions import InconsistentVersionWarning
+from stored_solves import (
+    SOLVES,
+    SOLVES_2,
+    STEPS_BEFORE_STORING,
+    UNKNOWN_OPTIMUM,
+    three_classes,
+    train,
+)
 
 import mirror_polyak_jax as mp
 
@@ -22,9 +34,9 @@ def flat(tree):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def recorded(name, part):
+def recorded(name, part, version=1):
     prefix = f"{name}/{part}/"
-    with np.load(STORED / "states_1.npz") as file:
+    with np.load(STORED / f"states_{version}.npz") as file:
         return {key.removeprefix(prefix): file[key] for key in file if key.startswith(prefix)}
 
 
@@ -68,18 +80,90 @@ def test_pickles_of_version_1_load():
     np.testing.assert_allclose(np.exp(state.dual[0]), state.expected[0])
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("name", NAMES)
+def check_resumed(name, solve):
+    """It ends as the release's own solve did, and ``least``, from Clarabel, refutes no gap."""
+    final = recorded(name, "final", 2)
+    rounding = (1e-6 if "float32" in name else 1e-9) * max(1, abs(final["least"]))
+    for solution in (solve(max_steps=0), solve(max_steps=3), ended := solve()):
+        assert -rounding <= solution.value - final["least"] <= solution.gap + rounding, solution
+    if final["status"] in (mp.Status.SUCCESS, mp.Status.STATIONARY):
+        assert ended.status == final["status"], ended
+    # Where twins meet is a matter of chance.
+    accuracy = 1e-3 if "twin" in name else 1e-4 if "float32" in name else 1e-6
+    assert ended.value - final["least"] <= accuracy, ended
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOLVES_2)
+def test_a_state_of_version_2_opens_whole_and_reaches_the_right_answer(name):
+    state, stored = recorded(name, "state", 2), recorded(name, "stored", 2)
+    solve = functools.partial(SOLVES_2[name], resume=state)
+    digits = 1e-5 if "float32" in name else 1e-9
+    opened = solve(max_steps=0)
+    assert opened.steps == state["steps"] > 0
+    fields = {
+        "x": "best.x",
+        "intercept": "best.intercept",
+        "x_last": "last.x",
+        "x_average": "average",
+    }
+    for field, prefix in fields.items():
+        expected = [state[key] for key in sorted(state) if key.startswith(prefix)]
+        if expected:
+            np.testing.assert_allclose(flat(getattr(opened, field)), flat(expected), digits, digits)
+    np.testing.assert_allclose(opened.value, stored["value"], digits, digits)
+    assert name in UNKNOWN_OPTIMUM or opened.gap <= 1.01 * stored["gap"]
+    check_resumed(name, solve)
+
+
+@pytest.fixture
+def objects():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InconsistentVersionWarning)
+        return pickle.loads((STORED / "objects_2.pickle").read_bytes())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["hessian", "quantile-l1", "barrier-pytree"])
+def test_a_pickled_solution_of_version_2_resumes(name, objects):
+    solution = objects["solutions"][name]
+    assert "MAX_STEPS" in repr(solution) and not solution.success
+    assert isinstance(solution.history, mp.History) == (name == "hessian")
+    np.testing.assert_array_equal(flat(jax.tree.map(np.copy, solution).x), flat(solution.x))
+    check_resumed(name, functools.partial(SOLVES_2[name], resume=solution))
+
+
+def test_a_pickled_training_state_takes_the_same_steps(objects):
+    params, state, expected = objects["training"]
+    assert isinstance(state, mp.MirrorPolyakState)
+    params, state = train(params, state, 3)
+    assert state.count == 6
+    np.testing.assert_allclose(flat(params), flat(expected), rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["multinomial", "hinge", "quantile", "poisson"])
+def test_a_pickled_estimator_predicts_the_same(name, objects):
+    estimator, expected = objects["estimators"][name]
+    found = estimator.predict(pd.DataFrame(three_classes()[0], columns=list("uvw")))
+    assert found.tolist() == pytest.approx(expected.tolist(), rel=1e-12)
+    assert clone(estimator).get_params() == estimator.get_params()
+    assert 0 <= estimator.gap_ < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [*QUICK, "coupled", "polyak-lifted", "twin-function", "quantile-l1", "barrier-then-bundle"],
+)
 def test_the_stable_part_alone_is_enough(name):
-    part = SOLVES[name](max_steps=2)
+    part = SOLVES_2[name](max_steps=2)
     stable = {key: value for key, value in part.state.items() if not key.startswith("cache.")}
     assert {key.split(".")[0] for key in stable} == {"version", "best", "last", "average", "steps"}
-    opened = SOLVES[name](resume=stable, max_steps=0)
-    digits = 1e-5 if "float32" in name else 1e-9
+    opened = SOLVES_2[name](resume=stable, max_steps=0)
     for field in ("x", "x_last", "x_average", "value", "steps"):
         found, expected = (flat(getattr(solution, field)) for solution in (opened, part))
-        np.testing.assert_allclose(found, expected, digits, digits)
-    assert opened.gap <= 1.01 * part.gap
+        np.testing.assert_allclose(found, expected, 1e-9, 1e-9)
+    assert name in UNKNOWN_OPTIMUM or opened.gap <= 1.01 * part.gap
 
 
 def test_a_state_serves_another_method_and_dtype():
