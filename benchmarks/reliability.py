@@ -1,223 +1,127 @@
-"""Counts false successes and needless failures over many seeded solves with default settings.
+"""Counts wrong answers and needless failures over many seeded solves with default tolerances.
 
-Each family draws ordinary problems, then changes what must not matter: the objective's units, a
-constant in it, the start, a column's offset, or one gross outlier. NumPy supplies the right answer.
+The batched families are small generated problems that NumPy checks. The judged ones are mostly real
+tables, raw and with each variable in its own units, against HiGHS, Clarabel, SciPy or a formula.
 
-A success, or a STATIONARY, is false if the true suboptimality exceeds the gap and the documented
-rounding, or if ``x`` is off by more than ``SLACK * sqrt(rtol)`` of its size and by more than
-rounding explains. Every problem here can be solved, so any other status is a needless failure.
+A gap is false, whatever the status, if the true suboptimality exceeds it and the documented
+rounding. A STATIONARY or SUCCESS is wrong if the answer is far from the optimum. Any other ending
+is a needless failure, except PRECISION_LIMIT in float32, and giving up where there is no minimum.
+The last column counts the solves in which the judge's point was worse than ours.
+
+To look into a case that --verbose prints, pass its family, --dtype and --case. In Python,
+``FAMILIES[family].case(index)`` holds its data, and has ``solve(dtype)``.
 """
 
 import argparse
 import collections
-import functools
+import hashlib
+import json
+import os
+import sys
+import time
+from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.special
 import timing
+from families import cones, invariance, kinked, linear, smooth, verdicts
 
 import mirror_polyak_jax as mp
 
-RTOL = {"float32": 1e-5, "float64": 1e-8}
-SLACK = 10
-BATCH = 250
-# Each has its minimum 0 at 0, where its second derivative is 1, or where it has a kink.
-SHAPES = {
-    "quadratic": lambda r, xp: r**2 / 2,
-    "exponential": lambda r, xp: xp.exp(r) - 1 - r,
-    "log-cosh": lambda r, xp: xp.logaddexp(r, -r) - np.log(2).item(),
-    "kinked": lambda r, xp: xp.abs(r),
-}
+BATCHED = invariance.FAMILIES
+JUDGED = linear.FAMILIES | smooth.FAMILIES | cones.FAMILIES | kinked.FAMILIES
+FAMILIES = BATCHED | JUDGED
+WRONG = (verdicts.FALSE_GAP, verdicts.WRONG_STATIONARY, verdicts.WRONG_SUCCESS)
+COLUMNS = ["solves", *WRONG, "needless failures", "float32 PRECISION_LIMIT", "judge lost"]
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mirror_polyak_jax"
 
 
-def powers(rng, low, high, *shape):
-    return 10 ** rng.uniform(low, high, shape)
-
-
-def sometimes(rng, values):
-    return values * (rng.uniform(size=np.shape(values)) < 0.5)
-
-
-def verdicts(solution, excess, allowed_excess, error, allowed_error):
-    false = (excess > np.asarray(solution.gap, float) + allowed_excess) | (error > allowed_error)
-    names = np.array([mp.Status(code).name for code in np.asarray(solution.status)], object)
-    settled = np.asarray(solution.success) | (names == "STATIONARY")
-    return np.where(settled, np.where(false, "false success", "right"), names)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@functools.partial(jax.vmap, in_axes=(None, None, 0, 0, 0, 0, 0))
-def solve_function(shape, setting, x0, target, weights, unit, shift):
-    def fun(x):
-        return unit * jnp.sum(weights * SHAPES[shape](x - target, jnp)) + shift
-
-    mirror = mp.Entropy(constraint=mp.Simplex()) if "simplex" in setting else None
-    return mp.minimize(fun, x0, f_min=shift if "known" in setting.split() else None, mirror=mirror)
-
-
-def functions(rng, dtype, count, shape, setting):
-    on_simplex = "simplex" in setting
-    target = rng.dirichlet(np.full(5, 3.0), count) if on_simplex else rng.normal(size=(count, 5))
-    x0 = target + powers(rng, -2, 1.5 if shape == "exponential" else 4, count, 1) * rng.uniform(
-        -1, 1, (count, 5)
-    )
-    x0 = rng.dirichlet(np.full(5, 0.3), count) + 1e-9 if on_simplex else x0
-    unit = powers(rng, -8, 8, count)
-    shift = unit * sometimes(rng, rng.choice([-1, 1], count) * powers(rng, 0, 6, count))
-    inputs = [a.astype(dtype) for a in (x0, target, powers(rng, 0, 1.5, count, 5), unit, shift)]
-    solution = solve_function(shape, setting, *inputs)
-
-    _, target, weights, unit, shift = (a.astype(float) for a in inputs)
-    residual = np.asarray(solution.x, float) - target
-    excess = unit * np.sum(weights * SHAPES[shape](residual, np), axis=1)
-    rounding = 8 * np.finfo(dtype).eps * (abs(shift) + excess + unit * weights.sum(1))
-    resolvable = np.sqrt(2 * rounding / unit) * np.maximum(1, np.sqrt(rounding / unit))
-    allowed = SLACK * RTOL[dtype] ** 0.5 * abs(target).max(1) + resolvable
-    return verdicts(solution, excess, rounding, abs(residual).max(1), allowed)
-
-
-def loss_terms(kind, z, b):
-    """Each row's loss, slope and curvature."""
-    if kind == "ridge":
-        return (z - b) ** 2 / 2, z - b, np.ones_like(z)
-    if kind == "huber":
-        return scipy.special.huber(1.0, z - b), np.clip(z - b, -1, 1), 1.0 * (abs(z - b) < 1)
-    if kind == "poisson":
-        return np.exp(z) - b * z, np.exp(z) - b, np.exp(z)
-    wrong = scipy.special.expit(-b * z)
-    return np.logaddexp(0, -b * z), -b * wrong, wrong * (1 - wrong)
-
-
-def newton(kind, design, b, penalty, w):
-    """Full steps, and short ones while the slope at their end is steeper than at their start."""
-
-    def gradient(w):
-        _, slopes, curvatures = loss_terms(kind, np.einsum("knd,kd->kn", design, w), b)
-        return np.einsum("kn,knd->kd", slopes, design) + penalty * w, curvatures
-
-    for _ in range(40):
-        g, curvatures = gradient(w)
-        hessian = (design.mT * curvatures[:, None]) @ design + penalty[:, None] * np.eye(w.shape[1])
-        step = -np.linalg.solve(hessian + 1e-9 * np.eye(w.shape[1]), g[..., None])[..., 0]
-        for _ in range(8):
-            overshoots = np.sum(gradient(w + step)[0] * step, 1) > -0.5 * np.sum(g * step, 1)
-            step[overshoots] /= 4
-        w = w + step
-    return w
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, 0, 0))
-def solve_model(kind, A, b, lam, unit, start):
-    weights = jnp.full(len(A), unit)
-    problem = getattr(mp, kind)(A, b, unit * lam, intercept=True, sample_weight=weights)
-    return mp.solve(problem, warm_start=start)
-
-
-def linear_models(rng, dtype, count, kind, n=60, d=4):
-    plain = np.round(8 * rng.normal(size=(count, n, d))) / 8  # Exact under any offset below.
-    scores = np.einsum("knd,kd->kn", plain, rng.normal(size=(count, d))) / 2
-    b = scores + rng.normal(size=(count, n))
-    if kind == "logistic":
-        b = np.where(b > np.median(b, axis=1, keepdims=True), 1.0, -1.0)
-    elif kind == "poisson":
-        mean = powers(rng, 0, 4, count, 1)
-        b = rng.poisson(mean * np.exp(scores / mean**0.25)).astype(float)
-    elif kind == "huber":
-        b[:, 0] += sometimes(rng, powers(rng, 2, 12, count))
-    offsets = sometimes(rng, np.round(powers(rng, 1, 6, count, 1, d)))
-    start = sometimes(rng, powers(rng, -1, 0 if kind == "poisson" else 4, count, 1))
-    start = start * rng.normal(size=(count, d)) * (offsets[:, 0] == 0)
-    inputs = plain + offsets, b, powers(rng, -1, 2, count), powers(rng, -8, 8, count), start
-    _, b, lam, unit, _ = inputs = [a.astype(dtype) for a in inputs]
-    solution = solve_model(kind, *inputs)
-
-    x, b, design = (
-        np.asarray(solution.x, float),
-        b.astype(float),
-        np.pad(plain, [(0, 0)] * 2 + [(0, 1)], constant_values=1),
-    )
-    w = np.c_[x, np.asarray(solution.intercept, float) + np.sum(offsets[:, 0] * x, axis=1)]
-    penalty = lam[:, None] * (np.arange(d + 1) < d)
-    best = newton(kind, design, b, penalty, w)
-    (losses, slopes, _), (least, _, curvatures) = (
-        loss_terms(kind, np.einsum("knd,kd->kn", design, a), b) for a in (w, best)
-    )
-    excess = unit * (np.sum(losses - least, 1) + np.sum(penalty * (w**2 - best**2), 1) / 2)
-    reach = np.einsum("knd,kd->kn", abs(plain + offsets), abs(x)) + abs(w[:, -1:])
-    eps = np.finfo(dtype).eps
-    rounding = 8 * eps * np.sum(2 * abs(losses) + abs(slopes) * reach, 1)
-    rounding += np.sum(curvatures * (eps * reach) ** 2, 1)
-    allowed = SLACK * RTOL[dtype] ** 0.5 * abs(best[:, :d]).max(1)
-    return verdicts(solution, excess, unit * rounding, abs(x - best[:, :d]).max(1), allowed)
-
-
-@jax.jit
-@jax.vmap
-def solve_game(A):
-    return mp.solve(mp.matrix_game(A))
-
-
-def games(rng, dtype, count):
-    plain = np.round(64 * rng.normal(size=(count, 4, 5))) / 64
-    unit = 2.0 ** rng.integers(-25, 25, (count, 1, 1))
-    shift = sometimes(rng, np.round(powers(rng, 0, 5, count, 1, 1)))
-    solution = solve_game((unit * (plain + shift)).astype(dtype))
-    x, y = (np.asarray(p, float) for p in (solution.x, solution.dual))
-    x, y = x / x.sum(1, keepdims=True), y / y.sum(1, keepdims=True)
-    regret = np.einsum("kn,knd->kd", x, plain).max(1) - np.einsum("knd,kd->kn", plain, y).min(1)
-    unit, size = unit[:, 0, 0], abs(plain).max((1, 2))
-    rounding = 16 * np.finfo(dtype).eps * size * unit
-    return verdicts(solution, unit * regret, rounding, regret, SLACK * RTOL[dtype] * size)
-
-
-FAMILIES = {
-    **{
-        f"{shape}, {setting}": functools.partial(functions, shape=shape, setting=setting)
-        for shape, setting in [
-            *((shape, "known value") for shape in SHAPES),
-            ("quadratic", "known value on a simplex"),
-            ("quadratic", "no value on a simplex"),
-            ("exponential", "no value and no bounds"),
-        ]
-    },
-    **{
-        kind: functools.partial(linear_models, kind=kind)
-        for kind in ("ridge", "logistic", "huber", "poisson")
-    },
-    "game": games,
-}
-
-
-def tally(family, dtype, count, seed=0):
-    rng, counts = np.random.default_rng(seed), collections.Counter()
+def sweep(family, dtype, count, seed=0, cache=None):
+    """The outcome of each solve."""
     with jax.enable_x64(dtype == "float64"), np.errstate(all="ignore"):
-        for done in range(0, count, BATCH):
-            counts.update(FAMILIES[family](rng, dtype, min(BATCH, count - done)))
-    return counts
+        return list(FAMILIES[family].outcomes(dtype, count, seed, cache))
+
+
+def fingerprint():
+    """Of all that a result depends on, so that --resume never reports on other code."""
+    digest = hashlib.sha256(f"{jax.__version__} {os.environ.get('XLA_FLAGS')}".encode())
+    for folder in (Path(mp.__file__).parent, Path(verdicts.__file__).parent):
+        for file in sorted(folder.rglob("*.py")):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def saved_sweep(family, dtype, count, arguments, code):
+    file = arguments.cache / "results" / f"{family} {dtype} {count} {arguments.seed} {code}.json"
+    if arguments.resume and file.exists():
+        return [verdicts.Outcome(*fields) for fields in json.loads(file.read_text())]
+    outcomes = sweep(family, dtype, count, arguments.seed, arguments.cache / "judges")
+    draft = file.with_suffix(".draft")
+    draft.write_text(json.dumps(outcomes))
+    draft.replace(file)
+    return outcomes
+
+
+def summary(outcomes):
+    """The columns, for pairs of a dtype and an outcome."""
+    faults = collections.Counter(o.verdict for d, o in outcomes if verdicts.is_fault(o.verdict, d))
+    limits = sum(o.verdict != verdicts.RIGHT for _, o in outcomes) - faults.total()
+    failures = ", ".join(f"{n} {name}" for name, n in sorted(faults.items()) if name not in WRONG)
+    lost = sum(o.judge_lost for _, o in outcomes)
+    return [len(outcomes), *(faults[name] for name in WRONG), failures or 0, limits, lost]
+
+
+def parse():
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog="families:\n  " + "\n  ".join(FAMILIES),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("--solves", type=int, default=100_000, help="in all the batched families; 0 skips them")
+    add("--cases", type=int, default=90, help="in each judged family and dtype; 0 skips them")
+    add("--seed", type=int, default=1)
+    add("--only", nargs="+", default=[""], help="families by name, or else by a part of it")
+    add("--dtype", nargs="+", default=list(verdicts.RTOL), choices=verdicts.RTOL)
+    add("--case", type=int, help="print this one case of each judged family, and no table")
+    add("--verbose", action="store_true", help="print each solve that was not right")
+    add("--resume", action="store_true", help="reuse the rows that this same code has finished")
+    add("--cache", type=Path, default=CACHE, help="for those rows and the judges' points")
+    arguments = parser.parse_args()
+    named = {name for name in arguments.only if name in FAMILIES}
+    parts = set(arguments.only) - named
+    arguments.only = [name for name in FAMILIES if name in named or any(p in name for p in parts)]
+    if not arguments.only:
+        parser.error("--only matches no family")
+    return arguments
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solves", type=int, default=100_000)
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--only", nargs="+", default=[""], help="families with one of these words")
-    arguments = parser.parse_args()
+    arguments, code = parse(), fingerprint()
+    if arguments.case is not None:
+        for family in filter(JUDGED.__contains__, arguments.only):
+            for dtype in arguments.dtype:
+                outcome = JUDGED[family].outcome(arguments.case, dtype, arguments.seed)
+                print(family, dtype, outcome.verdict, outcome.details, sep=" | ")
+        return
+    for folder in ("judges", "results"):
+        (arguments.cache / folder).mkdir(parents=True, exist_ok=True)
     timing.print_machine()
-    families = [name for name in FAMILIES if any(part in name for part in arguments.only)]
-    each = -(-arguments.solves // (2 * len(families) * BATCH)) * BATCH
-    rows, total = [], collections.Counter()
-    for family in families:
-        for dtype in RTOL:
-            counts = tally(family, dtype, each, arguments.seed)
-            failures = {key: n for key, n in counts.items() if key.isupper()}
-            rows.append([family, dtype, each, counts["false success"], failures or 0])
-            total += counts
-    timing.print_table(["family", "dtype", "solves", "false successes", "needless failures"], rows)
-    failures = total.total() - total["right"] - total["false success"]
-    print(f"{total.total():,} solves: {total['false success']} false, {failures} needless failures")
+    batches = -(-arguments.solves // (2 * len(BATCHED) * invariance.BATCH))
+    rows, everything = [], []
+    for family in arguments.only:
+        count = arguments.cases if family in JUDGED else batches * invariance.BATCH
+        for dtype in arguments.dtype if count else ():
+            began = time.perf_counter()
+            outcomes = saved_sweep(family, dtype, count, arguments, code)
+            everything += (pairs := [(dtype, outcome) for outcome in outcomes])
+            rows.append([family, dtype, *summary(pairs)])
+            timing.note([*rows[-1], f"{time.perf_counter() - began:.0f} s"])
+            for index, (verdict, details, judge_lost) in enumerate(outcomes):
+                if arguments.verbose and (verdict != verdicts.RIGHT or judge_lost):
+                    print(f"  case {index} | {verdict} | {details}", file=sys.stderr)
+        jax.clear_caches()  # Compiled programs would reach Linux's limit on memory maps.
+    timing.print_table(["family", "dtype", *COLUMNS], [*rows, ["all", "", *summary(everything)]])
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""The families of problems that ``reliability.py`` sweeps."""
