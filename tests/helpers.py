@@ -1,6 +1,7 @@
 """What several test files share."""
 
 import functools
+import importlib
 import os
 import subprocess
 import sys
@@ -45,5 +46,8 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-def exhaustive(*values):
-    return pytest.param(*values, marks=pytest.mark.exhaustive)
+def benchmark(name):
+    """A script in ``benchmarks/``, as a module. Its neighbours are on the path only meanwhile."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(ROOT / "benchmarks")
+        return importlib.import_module(name)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import ROOT, exhaustive, slow
+from helpers import ROOT, slow
 from helpers import quick_jit as jit
 from sklearn.covariance import graphical_lasso
 
@@ -51,10 +51,6 @@ SETS = {
     "p-norm": (mp.PNorm(1.5), lambda x: []),
 }
 UNBOUNDED = ("free", "orthant", "half open", "p-norm")
-QUICK = {
-    *(("smooth", name, 0) for name in ("simplex", "capped", "l2 ball", "half open")),
-    *(("smooth", "box", 2.0), ("kinked", "box", 0), ("both", "simplex", 0), ("kinked", "free", 0)),
-}
 COMBINATIONS = [
     *((kind, name, 0) for kind in ("smooth", "kinked") for name in SETS),
     *(("both", name, 0) for name in ("simplex", "free")),
@@ -81,10 +77,9 @@ def check(solution, best, dtype, bounded=True):
         assert solution.gap == np.inf and solution.value == pytest.approx(best, rel=10 * rounding)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize(
-    ("kind", "name", "l1"), [(slow if c in QUICK else exhaustive)(*c) for c in COMBINATIONS]
-)
+@pytest.mark.parametrize(("kind", "name", "l1"), COMBINATIONS)
 def test_every_set_matches_cvxpy(kind, name, l1, dtype):
     (own, model), (mirror, constraints), x = OBJECTIVES[kind], SETS[name], cp.Variable(6)
     best, point = reference(model(A @ x - B) + l1 * cp.norm1(x), x, constraints(x))
@@ -99,7 +94,7 @@ def test_every_set_matches_cvxpy(kind, name, l1, dtype):
         np.testing.assert_array_equal(x.value == 0, np.abs(point) < 1e-8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("name", [name for name in CASES if "316" not in name])
 def test_the_benchmarks_problems(name):
@@ -116,7 +111,7 @@ def test_the_benchmarks_problems(name):
         )
 
 
-@pytest.mark.parametrize("l1", [0, exhaustive(0.3)])
+@pytest.mark.parametrize("l1", [0, slow(0.3)])
 def test_a_pytree_with_a_unit_trace_matrix(l1):
     target = A[:3, :3] + A[:3, :3].T
     X, w = cp.Variable((3, 3), PSD=True), cp.Variable(6)
@@ -136,7 +131,7 @@ def test_a_pytree_with_a_unit_trace_matrix(l1):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [20, exhaustive(5)])
+@pytest.mark.parametrize("size", [5, 20])
 def test_the_graphical_lasso_has_scikit_learns_zeros(size):
     S = np.cov(np.random.default_rng(0).standard_normal((size, 2 * size)))
     expected = graphical_lasso(S, 0.15, tol=1e-12, enet_tol=1e-14, max_iter=10_000)[1]
@@ -153,7 +148,7 @@ def test_the_graphical_lasso_has_scikit_learns_zeros(size):
 
 @pytest.mark.parametrize(
     ("kind", "name"),
-    [("smooth", "free"), exhaustive("both", "orthant"), exhaustive("smooth", "simplex")],
+    [("smooth", "free"), slow("both", "orthant"), slow("smooth", "simplex")],
 )
 def test_a_modulus_certifies_any_set_and_one_too_large_is_refuted(kind, name, dtype):
     (own, model), (mirror, constraints), x = OBJECTIVES[kind], SETS[name], cp.Variable(6)
@@ -170,7 +165,7 @@ def test_a_modulus_certifies_any_set_and_one_too_large_is_refuted(kind, name, dt
     assert solve(-1.0).status == mp.Status.INVALID_INPUT
 
 
-@pytest.mark.parametrize("kind", ["smooth", exhaustive("kinked")])
+@pytest.mark.parametrize("kind", ["smooth", slow("kinked")])
 def test_units_and_constants_change_neither_the_answer_nor_the_work(kind):
     def solve(unit, shift):
         fun = lambda x: unit * (OBJECTIVES[kind][0](A @ x - B) + shift)  # noqa: E731
@@ -194,7 +189,7 @@ def test_an_optimum_of_zero_or_nearly_zero_is_certified(dtype):
             np.testing.assert_allclose(solution.x, target, atol=1e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "mirror"),
     [
@@ -217,7 +212,7 @@ def test_an_objective_with_no_minimum_is_never_stationary(fun, mirror, dtype):
         assert np.isfinite(solutions.x).all()
 
 
-@pytest.mark.parametrize("method", [None, exhaustive(mp.Bundle())])
+@pytest.mark.parametrize("method", [None, slow(mp.Bundle())])
 def test_a_concave_objective_gets_no_gap(method):
     with pytest.warns(mp.ConvergenceWarning, match="below a tangent"):
         solution = mp.minimize(lambda x: -x @ x, np.arange(1.0, 4), mirror=ENTROPY, method=method)
@@ -250,8 +245,8 @@ def test_a_function_that_jax_can_differentiate_only_once():
     ("fun", "expected"),
     [
         (lambda x: jnp.sum(4 * x - jnp.log(x)), 0.25),
-        exhaustive(lambda x: jnp.sum(x - jnp.sqrt(x)), 0.25),
-        exhaustive(lambda x: jnp.sum(-jnp.log(0.02 - x) - 100 * x), 0.01),
+        slow(lambda x: jnp.sum(x - jnp.sqrt(x)), 0.25),
+        slow(lambda x: jnp.sum(-jnp.log(0.02 - x) - 100 * x), 0.01),
     ],
     ids=["value", "gradient", "narrow domain"],
 )
@@ -261,7 +256,7 @@ def test_a_start_on_the_boundary_where_the_objective_is_not_finite(fun, expected
     np.testing.assert_allclose(solution.x, expected, rtol=1e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("mirror", [ENTROPY, mp.Euclidean(), SETS["box"][0]])
 def test_given_f_min_a_bundle_of_one_is_the_papers_step_and_more_is_faster(mirror):
     target = mirror.project(np.linspace(0.1, 0.6, 6))
@@ -275,7 +270,7 @@ def test_given_f_min_a_bundle_of_one_is_the_papers_step_and_more_is_faster(mirro
     assert many.success and many.steps < papers.steps
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("kind", ["smooth", "kinked", "both"])
 def test_chunks_match_one_solve_and_other_data_inherits_no_bound(kind):
@@ -294,7 +289,7 @@ def test_chunks_match_one_solve_and_other_data_inherits_no_bound(kind):
     assert solve(mirrored, resume=part.state).value == pytest.approx(float(solve(mirrored).value))
 
 
-@pytest.mark.parametrize("name", ["free", exhaustive("capped"), exhaustive("long and short")])
+@pytest.mark.parametrize("name", ["free", slow("capped"), slow("long and short")])
 def test_derivatives_match_differences_of_cvxpy(name):
     mirror, constraints = SETS[name]
     l1, direction = 1.0 * (name == "long and short"), np.linspace(-1, 1, 12)

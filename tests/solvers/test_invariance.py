@@ -1,13 +1,11 @@
 """With default tolerances, what must not matter leaves x the same, and the solve succeeds."""
 
-import runpy
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import ROOT, exhaustive, slow
+from helpers import benchmark, slow
 from jax.experimental.sparse import BCOO
 from linear_reference import Model
 from sklearn.linear_model import PoissonRegressor, Ridge
@@ -17,6 +15,7 @@ import mirror_polyak_jax as mp
 RNG = np.random.default_rng(0)
 DAYS, OTHER = RNG.integers(0, 30, 500), RNG.standard_normal(500)
 TARGET = 0.1 * DAYS + OTHER + RNG.standard_normal(500)
+FAMILIES = list(benchmark("reliability").BATCHED)
 quiet = pytest.mark.filterwarnings("ignore::mirror_polyak_jax.ConvergenceWarning")
 
 
@@ -24,18 +23,11 @@ def accuracy(dtype):
     return 1e-4 if dtype == np.float64 else 3e-3
 
 
-@pytest.fixture
-def benchmark(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    return runpy.run_path(str(ROOT / "benchmarks" / "reliability.py"))
-
-
-@pytest.mark.parametrize("family", [0, *map(exhaustive, range(1, 12))])
-def test_seeded_solves_have_no_false_success_and_no_failure(family, benchmark, dtype):
-    name = list(benchmark["FAMILIES"])[family]
-    counts = benchmark["tally"](name, dtype.name, 100)
-    # From a far start the paper's step can need more than its 10,000 steps at a kink.
-    assert counts["right"] + min(counts["MAX_STEPS"], 5 * ("kinked" in name)) == 100, counts
+@pytest.mark.parametrize("family", [FAMILIES[0], *map(slow, FAMILIES[1:])])
+def test_seeded_solves_have_no_false_success_and_no_failure(family, dtype):
+    outcomes = benchmark("reliability").sweep(family, dtype.name, 100)
+    assert len(outcomes) == 100
+    assert not [outcome for outcome in outcomes if outcome.verdict != "right"]
 
 
 def test_a_far_start_a_constant_and_the_units(dtype):

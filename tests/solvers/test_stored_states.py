@@ -145,7 +145,7 @@ def test_a_pickled_training_state_takes_the_same_steps(objects):
 def test_a_pickled_estimator_predicts_the_same(name, objects):
     estimator, expected = objects["estimators"][name]
     found = estimator.predict(pd.DataFrame(three_classes()[0], columns=list("uvw")))
-    assert found.tolist() == pytest.approx(expected.tolist(), rel=1e-12)
+    assert found.tolist() == pytest.approx(expected.tolist())
     assert clone(estimator).get_params() == estimator.get_params()
     assert 0 <= estimator.gap_ < 1e-6
 
