@@ -10,6 +10,7 @@ value: ``SLACK * rtol`` for STATIONARY, and ``sqrt(rtol)`` for SUCCESS, whose ga
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import inspect
 import pickle
@@ -25,8 +26,8 @@ import mirror_polyak_jax as mp
 from families.tables import FORMS
 from families.verdicts import FALSE_GAP, RIGHT, RTOL, SLACK, Outcome, verdict
 
-# Newton's methods take tens of steps. With the default of 10,000, failures would take all the time.
-NEWTON_STEPS = 1000
+# Several times what a sound solve takes. With the default of 10,000, failures take all the time.
+NEWTON_STEPS, KINK_STEPS = 300, 2000
 GIVING_UP = (mp.Status.MAX_STEPS, mp.Status.PRECISION_LIMIT, mp.Status.NON_FINITE)
 
 
@@ -73,14 +74,18 @@ class Case:
 def clarabel(objective, constraints=()):
     """Leaves its point in the variables, and says whether it found one."""
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
-    for tolerance in (1e-12, 1e-8):
+    # Shorter steps get it through most of its breakdowns on exponential cones.
+    for tolerance, step in [(1e-12, 0.99), (1e-11, 0.8), (1e-10, 0.5), (1e-8, 0.7)]:
         options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
         with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
             warnings.simplefilter("ignore")  # An inaccurate point is still a fair competitor.
-            problem.solve(cp.CLARABEL, **options)
+            problem.solve(cp.CLARABEL, max_step_fraction=step, **options)
         if problem.variables()[0].value is not None:
             return True
     return False
+
+
+source = functools.cache(inspect.getsource)
 
 
 def judges_point(case, cache=None):
@@ -93,7 +98,7 @@ def judges_point(case, cache=None):
 
     if cache is None:
         return find()
-    key = pickle.dumps((inspect.getsource(type(case).candidates), vars(case)))
+    key = pickle.dumps((source(type(case)), source(clarabel), vars(case)))
     file = cache / f"{hashlib.sha256(key).hexdigest()[:24]}.npy"
     with contextlib.suppress(OSError, ValueError, EOFError):  # Missing, or cut short.
         return np.load(file)

@@ -9,7 +9,7 @@ import numpy as np
 
 import mirror_polyak_jax as mp
 from families import tables
-from families.judged import Case, Judged, clarabel
+from families.judged import KINK_STEPS, Case, Judged, clarabel
 from families.tables import powers
 
 # Each as NumPy and JAX write it, and as CVXPY does.
@@ -48,6 +48,7 @@ class Residual(Case):
             tuple(args),
             f_min=None if self.b.any() else 0.0,
             mirror=mp.Euclidean(constraint=box),
+            max_steps=KINK_STEPS,
         )
 
     def candidates(self):

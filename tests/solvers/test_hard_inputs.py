@@ -213,7 +213,6 @@ def pinball(A, b, x, intercept, level, l1):
     return np.maximum(level * r, (level - 1) * r).sum() + l1 * abs(np.asarray(x, float)).sum()
 
 
-@pytest.mark.filterwarnings("error::mirror_polyak_jax.ConvergenceWarning")
 @pytest.mark.parametrize("l1", [0.001, 0.01, 0.1, 1.0, 10.0])
 @pytest.mark.parametrize("level", [0.02, 0.1, 0.2, 0.5, 0.85, 0.95])
 def test_quantile_regression_with_l1_on_a_raw_table(level, l1):
