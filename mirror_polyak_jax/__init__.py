@@ -16,12 +16,12 @@ from mirror_polyak_jax.geometry.sets.balls import L1Ball, L2Ball
 from mirror_polyak_jax.geometry.sets.box import Box, NonNegative
 from mirror_polyak_jax.geometry.sets.simplex import Simplex
 from mirror_polyak_jax.methods.barrier.method import Barrier
-from mirror_polyak_jax.methods.bundle import Bundle
-from mirror_polyak_jax.methods.exact_cuts.method import ExactCuts
-from mirror_polyak_jax.methods.level import Level
+from mirror_polyak_jax.methods.baselines.level import Level
+from mirror_polyak_jax.methods.baselines.norm_polyak import NormPolyak
+from mirror_polyak_jax.methods.baselines.twin_polyak import TwinPolyak
+from mirror_polyak_jax.methods.bundle.method import Bundle
+from mirror_polyak_jax.methods.linear.exact_cuts.method import ExactCuts
 from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
-from mirror_polyak_jax.methods.norm_polyak import NormPolyak
-from mirror_polyak_jax.methods.twin_polyak import TwinPolyak
 from mirror_polyak_jax.plotting import plot_history
 from mirror_polyak_jax.problems.base import Problem
 from mirror_polyak_jax.problems.game import matrix_game

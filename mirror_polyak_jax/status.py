@@ -29,6 +29,10 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+# Not an outcome, and never in a Solution: what a method or the driver says of a solve that goes on.
+RUNNING = -1
+
+
 class ConvergenceWarning(UserWarning):
     """Issued when a solve outside ``jax.jit`` ends without ``success``, unless ``STATIONARY``."""
 

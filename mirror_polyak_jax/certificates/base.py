@@ -4,14 +4,15 @@ import abc
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.numerics import add_up, divide, largest_entry
+from mirror_polyak_jax.core.numerics import add_up, all_of, divide, largest_entry
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.problems.base import Answer
-from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.status import RUNNING
 
 
 class Score(NamedTuple):
@@ -39,11 +40,21 @@ class Score(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """Points with their score, and the gradient that came with it, for the method to use."""
+    """Points with their score, and whichever by-products of scoring them a method may use.
+
+    Attributes:
+        gradients: That of the lifted objective in each leaf, for the paper's step.
+        pulled: ``A'y`` of a linear model.
+        tangent: The ``Tangent`` of a function with no known optimal value.
+        ledger: The cuts that the certificate keeps. A method may read them, but not change them.
+    """
 
     points: Any
     score: Score
-    grads: Any
+    gradients: Any = None
+    pulled: Any = None
+    tangent: Any = None
+    ledger: Any = None
 
 
 class Record(NamedTuple):
@@ -74,8 +85,11 @@ class Certificate(abc.ABC):
         """Whether it can score this problem's points."""
 
     @abc.abstractmethod
-    def assess(self, points: Any, active: Array) -> Iterate:
-        """Scores a proposal. Under vmap, ``active`` is false for lanes that have finished."""
+    def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
+        """Scores a proposal, given the last iterate's ``ledger``.
+
+        Under vmap, ``active`` is false for lanes that have finished.
+        """
 
     @abc.abstractmethod
     def split(self, points: Any) -> tuple[Any, Any]:
@@ -101,14 +115,19 @@ class Certificate(abc.ABC):
         gap = jnp.maximum(first.gap, jnp.where(scale < jnp.inf, scale, 0))
         return self.default_atol(score, first._replace(gap=gap), rtol)
 
+    def admits(self, primal: Any, witness: Any) -> Any:
+        """Whether the pair is feasible. No gap is reported for one that is not."""
+        leaves = jax.tree.leaves((primal, witness))
+        return all_of(m.admits(x) for m, x in zip(self.problem.maps, leaves, strict=True))
+
     @property
-    def proves(self) -> Any:
-        """Whether a gap bounds ``value - f*``. Otherwise it only shows that ``x`` is stationary."""
+    def expects_proof(self) -> Any:
+        """False on an unbounded set, where a solve may have to end as ``STATIONARY``."""
         return True
 
     def verdict(self, old: Iterate, new: Iterate, bound: Score, spread: Array) -> Any:
-        """The status with which two iterates and the bound end the solve, or ``SUCCESS``."""
-        return Status.SUCCESS
+        """The status with which two iterates and the bound end the solve, or ``RUNNING``."""
+        return RUNNING
 
     def seal(self, stored: Any) -> Array | None:
         """A fingerprint of the problem and a stored run, if ``certify`` cannot prove its bound."""
@@ -152,10 +171,10 @@ def gap_between(bound: Score, best: Score) -> Array:
 
 def polyak_distance(maps: Sequence[Geometry], iterate: Iterate) -> Array:
     """The largest entry of Polyak's step. Against a constraint the gradient would mislead."""
-    free = all(m.constraint is None for m in maps)
-    gap, size = iterate.score.gap, largest_entry(iterate.grads)
-    squares = add_up((jnp.sum(divide(g, size) ** 2) for g in iterate.grads), gap.dtype)
-    return jnp.where(free, divide(gap, size * squares, jnp.inf), jnp.inf)
+    unconstrained = all(m.constraint is None for m in maps)
+    gap, size = iterate.score.gap, largest_entry(iterate.gradients)
+    squares = add_up((jnp.sum(divide(g, size) ** 2) for g in iterate.gradients), gap.dtype)
+    return jnp.where(unconstrained, divide(gap, size * squares, jnp.inf), jnp.inf)
 
 
 def resolution(points: Sequence[Any], grads: Sequence[Array], dtype: Any) -> Array:

@@ -26,7 +26,7 @@ class BoxDualGap(FenchelGap):
     def applies_to(problem: Any) -> bool:
         return isinstance(problem, KinkedModel)
 
-    def assess(self, points: Any, active: Array) -> Iterate:
+    def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         return Iterate(points, self._assess(*points)[1], None)
 
     def certify(self, primal: Any, witness: Any) -> tuple[Answer, Score]:

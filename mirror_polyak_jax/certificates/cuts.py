@@ -1,9 +1,7 @@
 """The bound from cuts, for a convex function whose optimal value is unknown.
 
-A cut lies below the objective everywhere, and so does a convex combination of cuts. Its minimum
-over the feasible set is therefore below ``f*``. For one cut the gap is that of Frank and Wolfe,
-``max <g, x - y>``. That is finite on a bounded set, and on any set if a modulus of strong convexity
-bends the cut. Otherwise the same formula over the points near ``x`` shows only stationarity.
+The certificate makes every cut itself, at a point that it has found feasible. A method only says
+where to take the next tangent, and with which weights to combine the cuts so far.
 """
 
 from typing import Any, NamedTuple
@@ -12,82 +10,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.certificates.base import Iterate, Record, Score, gap_between
+from mirror_polyak_jax.certificates.base import Iterate, Record, Score, gap_between, polyak_distance
 from mirror_polyak_jax.certificates.known_value import KnownValue
+from mirror_polyak_jax.certificates.tangents import (
+    Cut,
+    Tangent,
+    combine,
+    cut_gap,
+    slope_of,
+    tangent_gap,
+)
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.fingerprint import fingerprint
 from mirror_polyak_jax.core.loops import run_if
-from mirror_polyak_jax.core.numerics import add_up, all_of, divide, dot, largest_entry, like, matmul
+from mirror_polyak_jax.core.numerics import divide, dot, entry, largest_entry, select, with_entry
 from mirror_polyak_jax.geometry.base import Point
 from mirror_polyak_jax.problems.base import Answer
-from mirror_polyak_jax.problems.probed import Cut, Probed
-from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.problems.probed import Filing, Probed
+from mirror_polyak_jax.status import RUNNING, Status
 
 
-class Tangent(NamedTuple):
-    """What one evaluation says of the probed point ``x``, in flat vectors.
+class Ledger(NamedTuple):
+    """A stack of cuts, and the one cut that serves as the bound."""
 
-    Attributes:
-        x: The point.
-        value: The objective without its L1 terms.
-        gradient: The gradient of that.
-        cut: The cut, lowered by its rounding error.
-        gap: What that cut alone proves of ``x``.
-    """
-
-    x: Array
-    value: Array
-    gradient: Array
-    cut: Cut
-    gap: Array
-
-
-def modulus_of(problem: Probed) -> Array:
-    return jnp.asarray(0 if problem.modulus is None else problem.modulus, problem.dtype)
-
-
-def is_bounded(problem: Probed) -> Any:
-    pairs = zip(problem.maps, jax.tree.leaves(problem.x0), strict=True)
-    return all_of(m.is_bounded(jnp.asarray(x)) for m, x in pairs)
-
-
-def combine(cuts: Cut, weights: Array, size: Array) -> Cut:
-    """The combination with any weights, lowered by its rounding error near ``size``."""
-    shares = divide(jnp.maximum(weights, 0), jnp.sum(jnp.maximum(weights, 0)), jnp.nan)
-    constants = jnp.where(shares == 0, 0, cuts.constant)
-    terms = dot(shares, jnp.abs(constants) + matmul(jnp.abs(cuts.slope), size))
-    return Cut(dot(shares, constants) - rounding.epsilon(terms) * terms, matmul(shares, cuts.slope))
-
-
-def gap_from(problem: Probed, cut: Cut, points: list[Point], value: Array) -> Array:
-    """``value``, which the objective has at ``points``, less the minimum of a cut."""
-    x, modulus = problem.flatten(points), modulus_of(problem)
-    kept = add_up(
-        (m.penalty(p.x) for m, p in zip(problem.cutting_maps, points, strict=True)), x.dtype
-    )
-    above = (value - cut.constant) - dot(cut.slope + modulus * x / 2, x) - kept
-    gap = above + _descent(problem, points, cut.slope + modulus * x)
-    return jnp.where(jnp.isnan(gap), jnp.inf, gap)
-
-
-def _descent(problem: Probed, points: list[Point], slope: Array) -> Array:
-    """How far a cut with this slope at ``points`` can fall from there."""
-    leaves = list(zip(problem.cutting_maps, points, problem.unflatten(slope), strict=True))
-    radius = problem.size_of(problem.flatten(points))
-    linear = add_up((m.reach(point, g, radius) for m, point, g in leaves), slope.dtype)
-    if problem.modulus is None:
-        return linear
-    modulus, bent = modulus_of(problem), []
-    for m, (x, _), g in leaves:
-        step = like(divide(1, modulus), x)
-        y = m.prox(x - step * g, step)
-        bent.append(m.penalty(x) - m.penalty(y) - jnp.sum((g + modulus * (y - x) / 2) * (y - x)))
-        if m.is_cone or (m.constraint is not None and m.constraint.couples_entries):
-            bent.append(rounding.FORMULA * rounding.epsilon(x) * jnp.sum(step * g * g))
-    proved = jnp.minimum(
-        jnp.abs(add_up(bent, slope.dtype)), jnp.where(is_bounded(problem), linear, jnp.inf)
-    )
-    return jnp.where(modulus > 0, proved, linear)
+    cuts: Cut
+    bound: Cut
 
 
 class CutBound(KnownValue):
@@ -103,68 +50,72 @@ class CutBound(KnownValue):
         return isinstance(problem, Probed)
 
     @property
-    def proves(self) -> Any:
-        return self.is_on_trust | self._cuts_prove
+    def expects_proof(self) -> Any:
+        return self.is_on_trust or self.problem.has_bound
 
-    @property
-    def _cuts_prove(self) -> Any:
-        return is_bounded(self.problem) | (modulus_of(self.problem) > 0)
-
-    def assess(self, points: Any, active: Array) -> Iterate:
-        problem, probe = self.problem, points
-        x, weights = problem.flatten(probe.points), problem.cut_l1_weights()
+    def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
+        problem, probe, modulus = self.problem, points, self.problem.strong_convexity
+        # On an edge, what autodiff returns need not be a subgradient. Just inside, it is one.
+        leaves = zip(problem.maps, probe.points, strict=True)
+        inner = probe._replace(
+            points=[p._replace(x=m.region(p.x).off_edge(p.x)) for m, p in leaves]
+        )
+        x = problem.flatten(inner.points)
         smooth, gradient = jax.value_and_grad(problem.flat_smooth_value)(x)
-        value, eps = smooth + problem.flat_penalty(x), rounding.epsilon(x)
-        slope, modulus, lost = gradient, modulus_of(problem), jnp.zeros_like(value)
-        if weights is not None:
-            subgradient = jnp.clip(probe.subgradient, -weights, weights)
-            slope, lost = gradient + subgradient, dot(weights * jnp.sign(x) - subgradient, x)
-        terms = jnp.sum(jnp.abs(gradient * x) + modulus * x * x) + problem.flat_penalty(x)
-        resolution = jnp.where(jnp.isfinite(terms), rounding.FORMULA * eps * terms, 0)
-
-        # The value does not enter this gap, so a constant in the objective costs it no digits.
-        own = _descent(problem, probe.points, slope) + lost
-        own = jnp.where(jnp.isfinite(own + terms), jnp.abs(own) + resolution, jnp.inf)
-        constant = smooth - dot(gradient - modulus * x / 2, x)
+        penalty, eps = problem.flat_penalty(x), rounding.epsilon(x)
+        value = jnp.where(problem.admits(x), smooth + penalty, jnp.inf)
+        terms = jnp.sum(jnp.abs(gradient * x) + modulus * x * x) + penalty
+        is_finite = jnp.isfinite(value + terms)
+        resolution = jnp.where(is_finite, rounding.FORMULA * eps * terms, 0)
         noise = rounding.OPERATION * eps * jnp.abs(smooth) + resolution
-        tangent = Tangent(x, smooth, gradient, Cut(constant - noise, slope - modulus * x), own)
-        gap = own
-        if probe.cut is not None:
-            gap = jnp.minimum(own, jnp.abs(gap_from(problem, probe.cut, probe.points, value)))
+
+        gap = jnp.where(
+            is_finite, tangent_gap(problem, inner, gradient, None) + resolution, jnp.inf
+        )
+        tangent = Tangent(x, smooth, gradient, gap, is_finite)
+        if problem.capacity:
+            constant = smooth - dot(gradient - modulus * x / 2, x) - noise
+            cut = Cut(constant, slope_of(problem, probe, gradient) - modulus * x)
+            ledger = _filed(ledger, probe.filing, cut, is_finite, jnp.abs(x))
+            steepness = jnp.max(jnp.abs(ledger.cuts.slope), axis=0)
+            combined = cut_gap(problem, ledger.bound, inner.points, value, steepness, None)
+            gap = jnp.minimum(gap, jnp.abs(combined))
 
         def evaluate(_: Array) -> Array:
-            return problem.flat_smooth_value(probe.candidate) + problem.flat_penalty(
+            other = problem.flat_smooth_value(probe.candidate) + problem.flat_penalty(
                 probe.candidate
             )
+            return jnp.where(problem.admits(probe.candidate), other, jnp.inf)
 
-        other = value + jnp.inf
-        if any(m.is_closed or m.l1 is not None for m in problem.maps):  # Nothing else is snapped.
+        other = jnp.full_like(value, jnp.inf)
+        if problem.has_exact_edges:
             other = run_if(active & jnp.any(probe.candidate != x), evaluate, other)
-        better = jnp.isfinite(other) & (other <= value + noise)
+        better = jnp.isfinite(other) & ~(other > value + noise)
         score = self._score(jnp.where(better, other, value), resolution)
-        gap = jnp.where(self._cuts_prove | (not self.is_on_trust), gap, jnp.inf)
-        score = score._replace(gap=jnp.minimum(score.gap, gap))
-        return Iterate(
-            probe._replace(candidate=jnp.where(better, probe.candidate, x)), score, tangent
-        )
+        if problem.relies_on_cuts:
+            score = score._replace(gap=jnp.minimum(score.gap, gap))
+        probe = probe._replace(candidate=jnp.where(better, probe.candidate, x))
+        return Iterate(probe, score, tangent=tangent, ledger=ledger)
 
     def verdict(self, old: Iterate, new: Iterate, bound: Score, spread: Array) -> Any:
-        a, b, modulus = old.grads, new.grads, modulus_of(self.problem)
-        move = b.x - a.x
-        bend = modulus * dot(move, move) / 2
+        if not self.problem.relies_on_cuts:
+            return RUNNING
+        a, b = old.tangent, new.tangent
+        move, rise = b.x - a.x, b.value - a.value
+        bend = self.problem.strong_convexity * dot(move, move) / 2
         # By how much each point lies below the other's tangent, and the new one below the bound.
-        rise = b.value - a.value
         below = jnp.maximum(
             dot(a.gradient, move) + bend - rise, rise - dot(b.gradient, move) + bend
         )
-        beneath = (bound.value - new.score.value) - bound.gap
-        below = jnp.fmax(below, jnp.where(self._cuts_prove & (not self.is_on_trust), beneath, 0))
+        below = jnp.where(a.is_finite & b.is_finite, below, 0)
+        if not self.is_on_trust:
+            below = jnp.fmax(below, (bound.value - new.score.value) - bound.gap)
         sizes = (jnp.abs(t.value) + dot(jnp.abs(t.gradient), jnp.abs(t.x)) for t in (a, b))
         noise = rounding.reproducibility(rise) * sum(sizes) + self._hidden_noise(a, b, spread)
-        status = jnp.where(below > noise, Status.NOT_CONVEX, Status.SUCCESS)
+        status = jnp.where(below > noise, Status.NOT_CONVEX, RUNNING)
         # Beyond this, squares overflow.
         runaway = largest_entry(b.x) > float(jnp.finfo(rise.dtype).max) ** 0.45
-        return jnp.where(runaway & ~jnp.asarray(self._cuts_prove), Status.NON_FINITE, status)
+        return jnp.where(runaway & ~jnp.asarray(self.problem.has_bound), Status.NON_FINITE, status)
 
     def _hidden_noise(self, a: Tangent, b: Tangent, spread: Array) -> Array:
         """A function may cancel inside, and so round far more than its value suggests.
@@ -173,7 +124,7 @@ class CutBound(KnownValue):
         """
         start, eps = self.problem.flat_start, rounding.epsilon(spread)
         travel = jnp.maximum(largest_entry(a.x - start), largest_entry(b.x - start))
-        stretch = divide(jnp.maximum(self.problem.size_of(b.x), 1), travel, 1) ** 2
+        stretch = divide(jnp.maximum(largest_entry(b.x), 1), travel, 1) ** 2
         return spread * jnp.maximum(eps**0.5, rounding.SIGNIFICANT * eps * stretch)
 
     def split(self, points: Any) -> tuple[Any, Any]:
@@ -187,6 +138,9 @@ class CutBound(KnownValue):
         probe = self.problem.probe([Point(x, None) for x in best.variables])
         gap = gap_between(bound.score, best.score)
         return self.problem.answer(probe), best.score._replace(gap=gap)
+
+    def admits(self, primal: Any, witness: Any) -> Any:
+        return True  # No other point ever got a finite value.
 
     def seal(self, stored: Any) -> Array | None:
         problem = self.problem._replace(x0=None)
@@ -204,7 +158,37 @@ class CutBound(KnownValue):
         if self.is_on_trust:
             return super().final_atol(score, first, rtol, scale, spread)
         # The gap is linear in the gradient's rounding, so a small optimum has no relative accuracy.
-        return rtol * spread
+        # On an open set the spread is only that of the start, which must have no say.
+        return jnp.where(
+            self.problem.has_bound, rtol * spread, self.default_atol(score, first, rtol)
+        )
 
     def distance(self, iterate: Iterate) -> Array:
-        return jnp.full_like(iterate.score.gap, jnp.inf)
+        gradients = self.problem.unflatten(iterate.tangent.gradient)
+        distance = polyak_distance(self.problem.maps, iterate._replace(gradients=gradients))
+        return jnp.where(self.problem.relies_on_cuts, jnp.inf, distance)
+
+
+def _filed(
+    ledger: Ledger | None, filing: Filing, new: Cut, is_finite: Array, size: Array
+) -> Ledger:
+    """The ledger after a method's instructions. Whatever they are, it holds only true cuts."""
+
+    def put(cuts: Cut, slot: Array, cut: Cut, valid: Array) -> Cut:
+        return jax.tree.map(
+            lambda stack, part: with_entry(stack, slot, jnp.where(valid, part, entry(stack, slot))),
+            cuts,
+            cut,
+        )
+
+    if ledger is None:
+        new = select(
+            is_finite, new, Cut(jnp.full_like(new.constant, -jnp.inf), jnp.zeros_like(size))
+        )
+        count = len(filing.weights)
+        return Ledger(jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), new), new)
+    combination = combine(ledger.cuts, filing.weights, size)
+    cuts = put(ledger.cuts, jnp.int32(0), combination, jnp.isfinite(combination.constant))
+    promoted = jax.tree.map(lambda stack: entry(stack, filing.promoted), cuts)
+    bound = select(filing.promoted >= 0, promoted, ledger.bound)
+    return Ledger(put(cuts, filing.slot, new, is_finite), bound)

@@ -46,6 +46,9 @@ class FenchelGap(Certificate):
     def project(self, primal: Any, witness: Any) -> tuple[Any, Any]:
         return (self.model.penalty.feasible(primal[0]), primal[1]), witness
 
+    def admits(self, primal: Any, witness: Any) -> Any:
+        return self.model.penalty.geometry.admits(primal[0])
+
     def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
         model, size = self.model, jnp.abs(first.value)
         if model.warm_start is not None:  # A poor one must not loosen the tolerance.
@@ -119,7 +122,7 @@ class LiftedFenchelGap(FenchelGap):
     def applies_to(problem: Any) -> bool:
         return isinstance(problem, LiftedModel)
 
-    def assess(self, points: Any, active: Array) -> Iterate:
+    def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         model, ((x, _), (y, v)) = self.model, points
         z = model.predictions(x, None)
         slopes = model.datafit.gradient(z)
@@ -141,7 +144,7 @@ class PairGap(FenchelGap):
     def applies_to(problem: Any) -> bool:
         return isinstance(problem, LinearModel)
 
-    def assess(self, points: Any, active: Array) -> Iterate:
+    def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         return Iterate(points, self.certify(*self.split(points))[1], None)
 
 
@@ -156,7 +159,7 @@ class ResidualGap(FenchelGap):
     def applies_to(problem: Any) -> bool:
         return isinstance(problem, LinearModel) and problem.penalty.is_elastic_net
 
-    def assess(self, points: Any, active: Array) -> Iterate:
+    def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         datafit, (x, intercept, v) = self.model.datafit, points
         feasible: Any = True
         if intercept is not None:
@@ -170,7 +173,9 @@ class ResidualGap(FenchelGap):
         gap = jnp.minimum(gap, score.value) if self._is_nonnegative else gap
         # An infinity in A shows only here, and NaN is how the driver hears of bad data.
         gap = jnp.where(jnp.all(jnp.isfinite(pulled)), gap, jnp.nan)
-        return Iterate(Position(x, intercept, v), score._replace(gap=gap, excess=excess), pulled)
+        return Iterate(
+            Position(x, intercept, v), score._replace(gap=gap, excess=excess), pulled=pulled
+        )
 
     def conclude(self, best: Record, bound: Record, first: Record) -> tuple[Answer, Score]:
         """Falls back on the start if fresh predictions show that the best point is worse."""

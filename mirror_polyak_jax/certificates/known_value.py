@@ -29,7 +29,7 @@ class KnownValue(Certificate):
     def applies_to(problem: Any) -> bool:
         return isinstance(problem, Objective)
 
-    def assess(self, points: Any, active: Array) -> Iterate:
+    def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         value, grads = self.problem.evaluate(points)
         return Iterate(points, self._score(value, resolution(points, grads, value.dtype)), grads)
 

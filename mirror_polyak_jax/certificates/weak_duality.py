@@ -28,7 +28,7 @@ class WeakDuality(Certificate):
     def applies_to(problem: Any) -> bool:
         return isinstance(problem, Lifted)
 
-    def assess(self, points: Any, active: Array) -> Iterate:
+    def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         count = len(self.problem.f.maps)
         f, f_grads = self.problem.f.evaluate(points[:count])
         q, q_grads = self.problem.q.evaluate(points[count:])

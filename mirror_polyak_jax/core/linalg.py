@@ -1,7 +1,7 @@
 """Symmetric positive semi-definite matrices, given as arrays or by their products."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.factorizations import cholesky, solve_triangular
 from mirror_polyak_jax.core.loops import fori_loop, packed_while_loop, while_loop
 from mirror_polyak_jax.core.numerics import divide, dot, largest_entry
 
@@ -31,7 +32,7 @@ def factorize(matrix: Array, eps: object) -> tuple[Array, Array]:
         scaled = matrix * scale[:, None] * scale[None, :]
         shifted = scaled + carry[0] * jnp.eye(len(matrix), dtype=matrix.dtype)
         # Transposed, the factor is in LAPACK's layout and is never copied.
-        return _JITTER_GROWTH * carry[0], lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
+        return _JITTER_GROWTH * carry[0], cholesky(shifted.T).T
 
     def failed(carry: tuple[Array, Array]) -> Array:
         return ~(carry[1][-1, -1] > 0) & (carry[0] < _JITTER_GROWTH)
@@ -43,7 +44,7 @@ def factorize(matrix: Array, eps: object) -> tuple[Array, Array]:
 def solve_factored(factored: tuple[Array, Array], rhs: Array) -> Array:
     upper, scale = factored
     scale = scale.reshape((-1,) + (1,) * (rhs.ndim - 1))
-    return scale * jax.scipy.linalg.cho_solve((upper.T, True), scale * rhs)
+    return scale * solve_triangular(upper.T, solve_triangular(upper.T, scale * rhs), transpose=True)
 
 
 def as_dense(product: Callable[[Array], Array], like: Array) -> Array:
@@ -81,9 +82,7 @@ def estimate_diagonal(product: Callable[[Array], Array], like: Array) -> Array:
     return fori_loop(_BALANCING_ROUNDS, balance, jnp.ones_like(like))
 
 
-def hessian_product(
-    function: Callable[[Array], Array], x: Array, size: Array
-) -> Callable[[Array], Array]:
+def hessian_product(function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
     """By autodiff, or by differences of gradients if JAX can differentiate only once."""
     gradient = jax.grad(function)
     pull_back: Any
@@ -91,7 +90,7 @@ def hessian_product(
         pull_back = jax.vjp(gradient, x)[1]  # Unlike forward mode, this allows a custom_vjp.
         jax.eval_shape(pull_back, x)
     except (TypeError, ValueError, NotImplementedError):
-        here = gradient(x)
+        here, size = gradient(x), jnp.where(jnp.any(x != 0), largest_entry(x), 1)
 
         @jax.custom_batching.sequential_vmap  # Such a function may not have a rule for vmap.
         def pull_back(v: Array) -> Any:
@@ -105,18 +104,28 @@ def hessian_product(
     return product
 
 
+class Iterated(NamedTuple):
+    solution: Array
+    iterations: Array
+    converged: Array
+
+
 def conjugate_gradients(
     matrix: Callable[[Array], Array],
     rhs: Array,
     forcing: Any,
     most: Any,
-    active: Array,
+    active: Any = True,
+    *,
     metric: Callable[[Array], Array] = lambda x: x,
-) -> tuple[Array, Array]:
-    """The solution to a relative residual of ``forcing``, and the number of iterations.
+    radius: float | None = None,
+) -> Iterated:
+    """Solves ``matrix(y) = rhs`` to a relative residual of ``forcing``, in ``most`` iterations.
 
-    Each iterate is a direction of descent. Where the curvature ends, so does the iteration.
-    ``matrix`` is symmetric in the inner product of ``metric``.
+    Each iterate is a direction of descent. It gives up where the curvature ends, or once ``y`` is
+    longer than ``radius``. ``matrix`` is symmetric in the inner product of ``metric``.
+
+    Reference: Nocedal and Wright, "Numerical Optimization", 2006, algorithms 5.2 and 7.1.
     """
     unit = largest_entry(rhs)
     rhs = divide(rhs, unit)  # Keeps squares within range.
@@ -127,10 +136,13 @@ def conjugate_gradients(
         image = matrix(direction)
         curvature = dot(metric(direction), image)
         length = divide(square, curvature, (count == 0).astype(rhs.dtype))
-        residual -= length * image
-        new = jnp.where(curvature > 0, dot(residual, metric(residual)), 0)
-        return y + length * direction, residual, residual + new / square * direction, new, count + 1
+        y, residual = y + length * direction, residual - length * image
+        sound = (curvature > 0) & (radius is None or unit * jnp.sqrt(dot(y, y)) < radius)
+        new = dot(residual, metric(residual))
+        direction = residual + new / square * direction
+        return y, residual, direction, jnp.where(sound, new, -1), count + 1
 
-    start = jnp.zeros_like(rhs), rhs, rhs, jnp.where(active, first, 0), jnp.zeros((), jnp.int32)
-    end = packed_while_loop(lambda c: (c[3] > forcing**2 * first) & (c[4] < most), step, start)
-    return unit * end[0], end[4]
+    goal = forcing**2 * first
+    start = jnp.zeros_like(rhs), rhs, rhs, jnp.where(active, first, -1), jnp.zeros((), jnp.int32)
+    y, _, _, square, count = packed_while_loop(lambda c: (c[3] > goal) & (c[4] < most), step, start)
+    return Iterated(unit * y, count, (square >= 0) & (square <= goal))

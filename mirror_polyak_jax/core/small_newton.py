@@ -7,18 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.line_search import MOST_TRIALS, judge
 from mirror_polyak_jax.core.loops import packed_while_loop
 from mirror_polyak_jax.core.numerics import divide, select
 from mirror_polyak_jax.core.rounding import epsilon
-
-_MAX_TRIALS = 80
-# Armijo's constant: the share of the promised decrease that a step must deliver.
-_SUFFICIENT_DECREASE = 1e-4
-# The range of factors by which a rejected step shrinks, and the factor after an overflow.
-_SHRINK = (0.1, 0.5)
-_SHRINK_ON_OVERFLOW = 0.01
-# Newton from the far side is followed if it keeps a share of the step in this range.
-_BACKTRACK = (1e-9, 0.7)
 
 
 class Local(NamedTuple):
@@ -29,7 +21,6 @@ class Local(NamedTuple):
     gradient: Array
     step: Array
     settled: Array
-    hessian: Array | None = None
 
 
 class _Search(NamedTuple):
@@ -78,34 +69,22 @@ def damped_newton(
         point = search.point + length * old.step
         new = model(point)
         slope, new_slope = jnp.sum(old.gradient * old.step), jnp.sum(new.gradient * old.step)
-        rise = new.value - old.value
-        # Near the optimum the values differ by rounding only, and the slopes must decide.
-        lower = (new_slope <= 0) | (rise <= _SUFFICIENT_DECREASE * length * slope)
-        lower |= (rise <= old.noise) & (new_slope <= -slope / 2)
+        lower, shorter = judge(length, slope, new.value - old.value, new_slope, old.noise)
         first = search.trials == 0
-        accept = first | (lower & jnp.isfinite(rise))
+        accept = first | lower
 
         decrement = -jnp.sum(new.gradient * new.step)
         goal = jnp.where(first, reduction * decrement, search.goal)
         taken = search.rounds + (accept & ~first).astype(jnp.int32)
-        interpolated = divide(-slope * length / 2, rise - length * slope)
-        shrink = jnp.where(
-            jnp.isfinite(rise), jnp.clip(interpolated, *_SHRINK), _SHRINK_ON_OVERFLOW
-        )
-        if new.hessian is not None:
-            # Newton from the far side lands past a kink, where the next Hessian can see it.
-            bend = jnp.sum(new.hessian * old.step[:, None] * old.step[None, :])
-            back = 1 - divide(new_slope, bend * length, 1)
-            shrink = jnp.where((back > _BACKTRACK[0]) & (back < _BACKTRACK[1]), back, shrink)
         finished = accept & (new.settled | ~(decrement > goal) | (taken >= rounds))
         return _Search(
             jnp.where(accept, point, search.point),
-            select(accept, new._replace(hessian=None), old),
-            jnp.where(accept, 1, shrink * length),
+            select(accept, new, old),
+            jnp.where(accept, 1, shorter),
             goal,
             taken,
             search.trials + 1,
-            finished | (search.trials >= _MAX_TRIALS),
+            finished | (search.trials >= MOST_TRIALS),
         )
 
     scalar, count = jnp.zeros((), zero.dtype), jnp.zeros((), jnp.int32)

@@ -25,6 +25,19 @@ def identity_like(x: Array) -> Array:
     return jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), x.shape)
 
 
+def diagonal_of(x: Array) -> Array:
+    return jnp.diagonal(x, axis1=-2, axis2=-1)
+
+
+def outer(vector: Array) -> Array:
+    return vector[..., :, None] * vector[..., None, :]
+
+
+def congruence(basis: Array, x: Array) -> Array:
+    """``basis' x basis``."""
+    return matmul(basis.mT, matmul(x, basis))
+
+
 def _recompose(values: Array, vectors: Array) -> Array:
     return symmetrize(matmul(vectors * values[..., None, :], vectors.mT))
 

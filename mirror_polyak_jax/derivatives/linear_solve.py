@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.linalg import fixed_probe
+from mirror_polyak_jax.core import factorizations, rounding
+from mirror_polyak_jax.core.linalg import conjugate_gradients, fixed_probe
 from mirror_polyak_jax.core.loops import while_loop
 from mirror_polyak_jax.core.numerics import divide, dot, matmul
 from mirror_polyak_jax.core.rounding import epsilon
@@ -63,10 +62,10 @@ class System(NamedTuple):
             first = carry[2] == 0
             damped = matrix + jnp.where(first, 0, _damping(matrix) * identity)
             if self.prox is None:
-                factor = lax.linalg.cholesky(damped, symmetrize_input=False)
-                inverse = jax.scipy.linalg.cho_solve((factor, True), identity)
+                root = factorizations.solve_triangular(factorizations.cholesky(damped), identity)
+                inverse = matmul(root.T, root)
             else:
-                inverse = jnp.linalg.inv(damped)
+                inverse = factorizations.inverse(damped)
             # The inverse of a singular matrix is made of rounding errors, which a fresh product
             # does not repeat. That shows in the direction which the inverse stretches most.
             weakest = matmul(inverse, fixed_probe(matrix[0]))
@@ -82,7 +81,7 @@ class System(NamedTuple):
         probe = self.nearest(fixed_probe(like))
         goal = divide(_PROBE_RESIDUAL, jnp.sqrt(dot(probe, probe)))
         return _conjugate_gradients(
-            self._reduced, probe, goal, largest=_PROBE_GROWTH / epsilon(like)
+            self._reduced, probe, goal, radius=_PROBE_GROWTH / epsilon(like)
         )[1]
 
     def rough_solve(self, rhs: Array, inverse: Array | None, regular: Array, goal: Array) -> Array:
@@ -159,22 +158,8 @@ def _refine(operator: Linear, inverse: Array, rhs: Array) -> tuple[Array, Array]
 
 
 def _conjugate_gradients(
-    operator: Linear, rhs: Array, tolerance: Any, largest: float = np.inf
+    operator: Linear, rhs: Array, tolerance: Any, radius: float | None = None
 ) -> tuple[Array, Array]:
-    """Also says whether it converged. It gives up on a solution that outgrows ``largest``."""
-    goal = tolerance**2 * dot(rhs, rhs)
-
-    def step(carry: Any) -> Any:
-        x, residual, direction, square, steps = carry
-        image = operator(direction)
-        length = divide(square, dot(direction, image), jnp.nan)
-        x, residual = x + length * direction, residual - length * image
-        new = dot(residual, residual)
-        if largest < np.inf:
-            new = jnp.where(dot(x, x) < largest**2, new, jnp.nan)
-        return x, residual, residual + new / square * direction, new, steps + 1
-
-    start = jnp.zeros_like(rhs), rhs, rhs, dot(rhs, rhs), jnp.zeros((), jnp.int32)
     most = min(_SWEEPS * rhs.size, _MOST_ITERATIONS)
-    end = while_loop(lambda carry: (carry[3] > goal) & (carry[4] < most), step, start)
-    return end[0], end[3] <= goal
+    found = conjugate_gradients(operator, rhs, tolerance, most, radius=radius)
+    return found.solution, found.converged

@@ -36,7 +36,7 @@ class Conditions:
         self.block = block
         self.point, self.unravel = ravel_pytree(block.variables)
         self.is_minimum = block.field is None
-        self.is_free = self.is_minimum and all(m.is_free for m in block.maps)
+        self.is_free = self.is_minimum and all(m.is_unconstrained for m in block.maps)
         self.is_dense = self.point.size <= _DENSE_SIZE or not self.is_minimum
         self.curvature = block.curvature
 
@@ -97,14 +97,14 @@ class Conditions:
         """``target``, or just short of it where it may be outside a mirror map's domain."""
 
         def approach(m: Geometry, x: Array, target: Array) -> Array:
-            closed = m.is_closed or m.is_free
+            closed = m.is_closed or m.is_unconstrained
             return target if closed else target + _KEPT * (x - target)
 
         return self._map(approach, w, target)
 
     def allows(self, w: Array) -> Any:
         """False outside a domain of which the proximal map knows nothing."""
-        return all_of(self._each(lambda m, x: not m.is_free or m.contains(x), w))
+        return all_of(self._each(lambda m, x: not m.is_unconstrained or m.contains(x), w))
 
     def inside(self, w: Array) -> Array:
         """``w``, moved back into the open domains if rounding took it out."""
@@ -122,7 +122,9 @@ def _stepsizes(m: Geometry, x: Array, g: Array, curvature: Array) -> Array:
     """One over the curvature. Without any, long enough to carry a point past its bound."""
     size = jnp.max(jnp.abs(x), initial=0)
     far = _FAR * jnp.where(size > 0, size, 1)
-    if m.is_free or (m.is_separable and not (m.constraint and m.constraint.couples_entries)):
+    if m.is_unconstrained or (
+        m.is_separable and not (m.constraint and m.constraint.couples_entries)
+    ):
         return divide(1, curvature, divide(far, jnp.abs(g), 1))
     # A projection that couples coordinates would lose the digits of x to a longer step.
     longest = divide(far, jnp.max(jnp.abs(g)), jnp.inf)

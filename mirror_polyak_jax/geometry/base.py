@@ -12,9 +12,17 @@ from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.numerics import as_float, clamp, like
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.core.subclasses import restore_defaults
-from mirror_polyak_jax.geometry.sets.base import Constraint
-from mirror_polyak_jax.geometry.sets.box import interval_reach
+from mirror_polyak_jax.geometry.public_projection import (
+    has_own_set,
+    project_publicly,
+    replaces_formulas,
+    require_known_projection,
+)
+from mirror_polyak_jax.geometry.sets.base import ConvexSet
+from mirror_polyak_jax.geometry.sets.box import Box, WholeSpace
 from mirror_polyak_jax.geometry.sets.simplex import is_capped
+from mirror_polyak_jax.interior.cone import Cone
+from mirror_polyak_jax.interior.orthant import Kinks
 
 
 class Point(NamedTuple):
@@ -69,11 +77,11 @@ class MirrorMap(PyTreeNode):
     True
     """
 
-    _supports: ClassVar[tuple[type[Constraint], ...]] = ()
+    _supports: ClassVar[tuple[type[ConvexSet], ...]] = ()
     _supports_caps: ClassVar[bool] = False
 
     scale: Any = 1.0
-    constraint: Constraint | None = None
+    constraint: ConvexSet | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -86,9 +94,9 @@ class MirrorMap(PyTreeNode):
         }
         restore_defaults(cls, MirrorMap, derived_from)
 
-    def __init__(self, *, scale: ArrayLike = 1.0, constraint: Constraint | None = None) -> None:
+    def __init__(self, *, scale: ArrayLike = 1.0, constraint: ConvexSet | None = None) -> None:
         self.scale = checks.positive("scale", scale)
-        if constraint is not None and not isinstance(constraint, Constraint):
+        if constraint is not None and not isinstance(constraint, ConvexSet):
             raise TypeError(f"constraint must be a set such as mp.Simplex(), got {constraint!r}.")
         if constraint is not None and not isinstance(constraint, self._supports):
             supported = ", ".join(kind.__name__ for kind in self._supports) or "no constraint"
@@ -126,18 +134,23 @@ class MirrorMap(PyTreeNode):
         x, y = as_float(x), as_float(y)
         if x.shape != y.shape:
             raise ValueError(f"x and y must have the same shape, got {x.shape} and {y.shape}.")
-        self._as_geometry().check_shape(x.shape)
+        self.check_shape(x.shape)
         value = jnp.asarray(self.scale, x.dtype) * jnp.maximum(self._divergence(x, y), 0)
         outside = jnp.isnan(value) | jnp.isnan(self.h(x)) | jnp.isnan(self.h(y))
         return jnp.where(outside, jnp.inf, value)
 
     def project(self, x: ArrayLike) -> Array:
         """The Bregman projection of ``x`` onto the constraint."""
-        x, geometry = as_float(x), self._as_geometry(own_projection=False)
-        geometry.check_shape(x.shape)
+        x = as_float(x)
+        self.check_shape(x.shape)
         if self.constraint is not None:
             self.constraint.require_nonempty(x)
-        return geometry.place(x).x
+        return self._onto_constraint(x)
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        """Raises if the map does not fit a leaf of this shape."""
+        if self.constraint is not None:
+            self.constraint.check_shape(shape)
 
     def squared_dual_norm(self, g: Array) -> Array:
         """``|g|_*^2 / sigma``, where ``h`` is ``sigma``-strongly convex in the norm ``|.|``.
@@ -152,10 +165,9 @@ class MirrorMap(PyTreeNode):
     def _divergence(self, x: Array, y: Array) -> Array:
         return self.h(x) - self.h(y) - jnp.sum(self.to_dual(y) * (x - y))
 
-    def _as_geometry(self, own_projection: bool = True) -> "Geometry":
-        from mirror_polyak_jax.geometry.user_map import as_geometry  # Which imports this module.
-
-        return as_geometry(self, own_projection)
+    def _onto_constraint(self, x: Array) -> Array:
+        require_known_projection(self)
+        return project_publicly(self, x, self.to_dual(x))
 
 
 class Geometry(MirrorMap):
@@ -202,7 +214,7 @@ class Geometry(MirrorMap):
         return False
 
     @property
-    def is_free(self) -> bool:
+    def is_unconstrained(self) -> bool:
         """Whether a minimiser has a zero gradient: no bound or kink can be active."""
         whole_space = self.interval == Geometry.interval and not self.is_cone
         return whole_space and self.constraint is None and self.l1 is None
@@ -210,7 +222,7 @@ class Geometry(MirrorMap):
     @property
     def moves_straight(self) -> bool:
         """Whether a step is ``x + a * direction``, with no domain that rounding could leave."""
-        return self.is_closed and self.is_free
+        return self.is_closed and self.is_unconstrained
 
     def contains(self, x: Array) -> Any:
         """Whether ``x`` is in the interior of the domain."""
@@ -222,10 +234,13 @@ class Geometry(MirrorMap):
         valid &= self.l1 is None or checks.is_positive(self.l1, or_zero=True)
         return valid if self.constraint is None else valid & self.constraint.is_valid()
 
+    def _onto_constraint(self, x: Array) -> Array:
+        if replaces_formulas(self) or has_own_set(self):
+            return super()._onto_constraint(x)
+        return self.place(x).x
+
     def check_shape(self, shape: tuple[int, ...]) -> None:
-        """Raises if the map does not fit a leaf of this shape."""
-        if self.constraint is not None:
-            self.constraint.check_shape(shape)
+        super().check_shape(shape)
         if self.l1 is not None:
             checks.require_broadcast("L1 weight", self.l1, shape)
 
@@ -238,27 +253,33 @@ class Geometry(MirrorMap):
         lower = clamp(own_lower, lower, upper)
         return lower, clamp(own_upper, lower, upper)
 
+    def region(self, x: Array) -> ConvexSet:
+        """The feasible set: the constraint, within the closure of the domain."""
+        if self.constraint is None and self.interval == Geometry.interval:
+            return WholeSpace()
+        if self.constraint is None or isinstance(self.constraint, Box):
+            return Box(*self.bounds(x))
+        return self.constraint
+
+    def cones(self, x: Array) -> list[Cone]:
+        """The inequalities of the feasible set, and last the L1 term."""
+        weight = None if self.l1 is None else like(self.l1, x)
+        return self.region(x).cones(x) + ([] if weight is None else [Kinks(-weight, weight)])
+
+    def admits(self, x: Array) -> Any:
+        """Whether ``x`` may be an answer."""
+        return self.contains(x) if self.is_unconstrained else self.region(x).admits(x)
+
     def is_bounded(self, x: Array) -> Any:
         """Whether the feasible set is."""
-        if self.constraint is not None and self.constraint.couples_entries:
-            return True
-        lower, upper = self.bounds(x)
-        return jnp.all(jnp.isfinite(lower) & jnp.isfinite(upper))
+        return self.region(x).is_bounded(x)
 
-    def reach(self, point: Point, g: Array, radius: Array) -> Array:
+    def reach(self, point: Point, g: Array, radius: Array | None = None) -> Array:
         """The largest ``<g, x - y>`` over feasible ``y``, with what ``keeps_l1`` gains.
 
-        Where the set is unbounded, ``y`` stays within ``radius`` of ``x``.
+        Given a ``radius`` for each entry, it may leave out the ``y`` that are further from ``x``.
         """
-        if self.constraint is not None and self.constraint.couples_entries:
-            return self.constraint.reach(point.x, g)
-        return interval_reach(point.x, g, *self._bounds_within(point.x, radius))
-
-    def _bounds_within(self, x: Array, radius: Array) -> tuple[Array, Array]:
-        lower, upper = self.bounds(x)
-        return jnp.where(lower > -jnp.inf, lower, x - radius), jnp.where(
-            upper < jnp.inf, upper, x + radius
-        )
+        return self.region(point.x).reach(point.x, g, radius)
 
     def place(self, x: Array, u: Array | None = None) -> Point:
         """The projection onto the constraint of ``x``, or of its dual coordinates if given."""

@@ -10,7 +10,7 @@ from mirror_polyak_jax.core.numerics import clamp
 from mirror_polyak_jax.geometry.base import Point, Ray, cancellation
 from mirror_polyak_jax.geometry.separable import SeparableMap
 from mirror_polyak_jax.geometry.sets.balls import L1Ball, L2Ball
-from mirror_polyak_jax.geometry.sets.base import Constraint
+from mirror_polyak_jax.geometry.sets.base import ConvexSet
 from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.geometry.sets.simplex import Simplex, is_capped
 
@@ -35,7 +35,7 @@ class Euclidean(SeparableMap):
     12.5
     """
 
-    _supports: ClassVar[tuple[type[Constraint], ...]] = (Box, Simplex, L1Ball, L2Ball)
+    _supports: ClassVar[tuple[type[ConvexSet], ...]] = (Box, Simplex, L1Ball, L2Ball)
     _supports_caps = True
 
     def h(self, x: Array) -> Array:

@@ -14,6 +14,8 @@ from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
 from mirror_polyak_jax.core.spectral import apply_to_spectrum, identity_like, symmetrize, trace
 from mirror_polyak_jax.geometry.base import Geometry, Point, Ray, cancellation
 from mirror_polyak_jax.geometry.burg import log_barrier_gap, shrink_factor
+from mirror_polyak_jax.geometry.sets.base import ConvexSet
+from mirror_polyak_jax.geometry.sets.semidefinite import PositiveSemidefinite
 from mirror_polyak_jax.geometry.sets.simplex import Simplex
 
 
@@ -27,22 +29,14 @@ def _resolvable(values: Array) -> Array:
     return clamp(values, jnp.maximum(floor, smallest_positive(values.dtype)), jnp.inf)
 
 
-def _cone_reach(x: Array, g: Array) -> Array:
-    bounded = jnp.all(eigvalsh(lax.stop_gradient(g)) >= 0)
-    return jnp.where(bounded, jnp.sum(g * x), jnp.inf)
-
-
 class _MatrixMap(Geometry):
     domain = "symmetric positive definite matrices"
     is_cone = True
 
-    def reach(self, point: Point, g: Array, radius: Array) -> Array:
-        x, g = point.x, symmetrize(g)
-        if self.constraint is None:
-            return jnp.sum(g * x) - radius * jnp.sum(jnp.minimum(eigvalsh(g), 0))
-        g = g - trace(matmul(g, x)) / trace(x) * identity_like(g)
-        lowest = eigvalsh(lax.stop_gradient(g))[..., :1, None]
-        return jnp.sum(g * x) - jnp.sum(lowest * trace(x))
+    def region(self, x: Array) -> ConvexSet:
+        return PositiveSemidefinite(
+            self.constraint if isinstance(self.constraint, Simplex) else None
+        )
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         checks.require_broadcast("L1 weight", 0 if self.l1 is None else self.l1, shape)
@@ -65,24 +59,7 @@ class _MatrixMap(Geometry):
         return super().update_to(x, target + lift * identity_like(target))
 
     def prox(self, x: Array, stepsize: Array) -> Array:
-        # Inside the cone the map is linear. Eigenvectors would cost small eigenvalues their digits,
-        # and have no derivative where eigenvalues repeat.
-        linear, n = symmetrize(x), x.shape[-1]
-        if isinstance(self.constraint, Simplex):
-            linear -= (trace(x) - self.constraint.totals(x)) / n * identity_like(x)
-        factor = cholesky(lax.stop_gradient(linear))
-        inside = jnp.all(jnp.isfinite(factor), axis=(-2, -1), keepdims=True)
-        harmless = jnp.broadcast_to(jnp.diag(jnp.arange(1, n + 1, dtype=x.dtype)), x.shape)
-        return jnp.where(inside, linear, self._onto_cone(jnp.where(inside, harmless, x)))
-
-    def _onto_cone(self, x: Array) -> Array:
-        x = symmetrize(x)
-        if isinstance(self.constraint, Simplex):
-            values = eigvalsh(x)
-            spectrum = self.constraint._replace(axis=-1)
-            level = spectrum.threshold(values, jnp.zeros_like(values), spectrum.totals(values))
-            x = x - level[..., None] * identity_like(x)
-        return apply_to_spectrum(lambda values: jnp.where(values > 0, values, 0), x)
+        return self.region(x).nearest(x)
 
 
 class LogDet(_MatrixMap):
@@ -203,14 +180,11 @@ class VonNeumann(_MatrixMap):
         x, u = point
         assert u is not None
         g = symmetrize(g)
-        if self.constraint is None:
-            reach = _cone_reach(x, g)
-        else:
+        if self.constraint is not None:
             g = g - trace(matmul(g, x)) / trace(x) * identity_like(g)
-            reach = self.reach(point, g, jnp.asarray(jnp.inf))
         return Ray(
             decrease=lambda a: jnp.sum(g * (x - self._primal_on_constraint(u - a * g))),
             land=lambda a: self.place(x, u - a * g),
-            reach=reach,
+            reach=self.reach(point, g),
             noise=rounding.SUM * cancellation(x, g),
         )

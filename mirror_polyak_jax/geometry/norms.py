@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.numerics import divide, safe_sqrt
 from mirror_polyak_jax.geometry.base import Geometry
-from mirror_polyak_jax.geometry.sets.base import Constraint
+from mirror_polyak_jax.geometry.sets.base import ConvexSet
 
 
 class PNorm(Geometry):
@@ -25,7 +25,7 @@ class PNorm(Geometry):
     domain = "finite values"
 
     def __init__(
-        self, p: ArrayLike, *, scale: ArrayLike = 1.0, constraint: Constraint | None = None
+        self, p: ArrayLike, *, scale: ArrayLike = 1.0, constraint: ConvexSet | None = None
     ) -> None:
         super().__init__(scale=scale, constraint=constraint)
         self.p = checks.positive("p", p)

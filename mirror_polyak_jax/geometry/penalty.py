@@ -13,7 +13,7 @@ from mirror_polyak_jax.core.spectral import identity_like, symmetrize
 from mirror_polyak_jax.geometry.base import Geometry, Point, Ray
 from mirror_polyak_jax.geometry.euclidean import Euclidean
 from mirror_polyak_jax.geometry.quadratic import Quadratic
-from mirror_polyak_jax.geometry.sets.box import Box
+from mirror_polyak_jax.geometry.sets.box import Box, within
 from mirror_polyak_jax.geometry.sets.simplex import Simplex
 
 
@@ -66,8 +66,11 @@ class EuclideanWithL1(Euclidean):
     def prox(self, x: Array, stepsize: Array) -> Array:
         return super().prox(soft_threshold(x, stepsize * like(self.l1, x)), stepsize)
 
-    def reach(self, point: Point, g: Array, radius: Array) -> Array:
-        return self._best_gain(point.x, g, *self._bounds_within(point.x, radius))
+    def reach(self, point: Point, g: Array, radius: Array | None = None) -> Array:
+        x, weight = point.x, like(self.l1, point.x)
+        lower, upper = within(x, radius, *self.bounds(x))
+        end = jnp.where(g + weight < 0, upper, jnp.where(g - weight > 0, lower, 0))
+        return self._gain(x, g, clamp(end, lower, upper) - x)
 
     def ray(self, point: Point, g: Array) -> Ray:
         x, weight = point.x, like(self.l1, point.x)
@@ -83,15 +86,10 @@ class EuclideanWithL1(Euclidean):
         return Ray(
             decrease=lambda a: self._gain(x, g, change(a)),
             land=lambda a: Point(clamp(x + change(a), lower, upper), None),
-            reach=self._best_gain(x, g, lower, upper),
+            reach=self.reach(point, g),
         )
 
     def _gain(self, x: Array, g: Array, change: Array) -> Array:
         weight = like(self.l1, x)
         side = jnp.sign(jnp.where(x + change != 0, x + change, jnp.where(x != 0, x, -g)))
         return jnp.sum(weight * (jnp.abs(x) - side * x) - (g + side * weight) * change)
-
-    def _best_gain(self, x: Array, g: Array, lower: Array, upper: Array) -> Array:
-        weight = like(self.l1, x)
-        end = jnp.where(g + weight < 0, upper, jnp.where(g - weight > 0, lower, 0))
-        return self._gain(x, g, clamp(end, lower, upper) - x)

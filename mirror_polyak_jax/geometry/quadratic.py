@@ -13,7 +13,7 @@ from mirror_polyak_jax.core.numerics import like, matmul
 from mirror_polyak_jax.core.spectral import symmetrize
 from mirror_polyak_jax.geometry.base import Point, Ray
 from mirror_polyak_jax.geometry.euclidean import Euclidean
-from mirror_polyak_jax.geometry.sets.base import Constraint
+from mirror_polyak_jax.geometry.sets.base import ConvexSet
 from mirror_polyak_jax.geometry.sets.box import Box
 
 # A metric that was computed in float32 is symmetric to about this.
@@ -36,7 +36,7 @@ class Quadratic(Euclidean):
     _supports = (Box,)
 
     def __init__(
-        self, metric: ArrayLike, *, scale: ArrayLike = 1.0, constraint: Constraint | None = None
+        self, metric: ArrayLike, *, scale: ArrayLike = 1.0, constraint: ConvexSet | None = None
     ) -> None:
         super().__init__(scale=scale, constraint=constraint)
         metric = checks.as_numbers("metric", metric)

@@ -13,8 +13,8 @@ from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.numerics import clamp
 from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
 from mirror_polyak_jax.geometry.base import Geometry, Point, Ray
-from mirror_polyak_jax.geometry.sets.base import Constraint
-from mirror_polyak_jax.geometry.sets.box import Box, interval_reach
+from mirror_polyak_jax.geometry.sets.base import ConvexSet
+from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.geometry.sets.simplex import Simplex
 
 
@@ -33,10 +33,10 @@ def update_within(x: Array, target: Array, lower: Array, upper: Array) -> Array:
 class SeparableMap(Geometry, abc.ABC):
     """``h(x)`` is a sum of one function of each coordinate, on the open interval ``interval``."""
 
-    _supports: ClassVar[tuple[type[Constraint], ...]] = (Box,)
+    _supports: ClassVar[tuple[type[ConvexSet], ...]] = (Box,)
     domain = "finite values"
 
-    def __init__(self, *, scale: ArrayLike = 1.0, constraint: Constraint | None = None) -> None:
+    def __init__(self, *, scale: ArrayLike = 1.0, constraint: ConvexSet | None = None) -> None:
         super().__init__(scale=scale, constraint=constraint)
         checks.require(
             self._box_meets_domain(),
@@ -67,6 +67,9 @@ class SeparableMap(Geometry, abc.ABC):
         xp = checks.namespace(x)
         x = xp.asarray(x)
         return xp.all((x > self.interval[0]) & (x < self.interval[1]))
+
+    def admits(self, x: Array) -> Any:
+        return self.contains(x) & self.region(x).admits(x)
 
     def _box_meets_domain(self) -> Any:
         box = getattr(self.constraint, "box", self.constraint)
@@ -105,7 +108,7 @@ class SeparableMap(Geometry, abc.ABC):
         return Ray(
             decrease,
             lambda a: self._advance(point, -g, a),
-            reach=interval_reach(x, g, lower, upper),
+            reach=self.region(x).reach(x, g),
         )
 
     def update_to(self, x: Array, target: Array) -> Array:

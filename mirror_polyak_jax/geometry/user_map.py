@@ -5,25 +5,25 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.core.numerics import clamp, divide, largest_entry
-from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.core.numerics import divide, largest_entry
+from mirror_polyak_jax.core.rounding import reproducibility
 from mirror_polyak_jax.core.subclasses import overridden
 from mirror_polyak_jax.geometry.base import Geometry, MirrorMap, Point, Ray
-from mirror_polyak_jax.geometry.separable import SeparableMap
-from mirror_polyak_jax.geometry.sets.box import Box
-from mirror_polyak_jax.geometry.sets.simplex import Simplex
+from mirror_polyak_jax.geometry.public_projection import (
+    has_own_set,
+    project_publicly,
+    replaces_formulas,
+    require_known_projection,
+)
+from mirror_polyak_jax.geometry.sets.base import ConvexSet
+from mirror_polyak_jax.geometry.sets.box import WholeSpace
 
-# No shortcut stands in for these, so replacing them costs a subclass nothing.
-_CALLED_DIRECTLY = {"divergence", "squared_dual_norm"}
 
-
-def as_geometry(mirror_map: MirrorMap, own_projection: bool = True) -> Geometry:
-    """Without ``own_projection``, a replaced ``project`` is ignored, as ``super()`` expects."""
-    replaced = overridden(type(mirror_map)) - _CALLED_DIRECTLY
-    projects = own_projection and "project" in replaced
-    constraint = mirror_map.constraint
-    own_set = constraint is not None and "project" in overridden(type(constraint))
-    if isinstance(mirror_map, Geometry) and not (replaced - {"project"} or projects or own_set):
+def as_geometry(mirror_map: MirrorMap) -> Geometry:
+    projects, own_set = "project" in overridden(type(mirror_map)), has_own_set(mirror_map)
+    if isinstance(mirror_map, Geometry) and not (
+        replaces_formulas(mirror_map) or projects or own_set
+    ):
         return mirror_map
     return UserMap(mirror_map, projects, own_set)
 
@@ -36,12 +36,8 @@ class UserMap(Geometry):
     def __init__(self, inner: MirrorMap, projects: bool, own_set: bool) -> None:
         self.inner, self.projects, self.own_set = inner, projects, own_set
         self.scale, self.constraint = inner.scale, inner.constraint
-        separable = isinstance(self.constraint, Box | Simplex) and isinstance(inner, SeparableMap)
-        if not (self.constraint is None or separable or self.has_own_projection):
-            raise ValueError(
-                f"constraint: {self.label} replaces methods of its parent, so its projection onto "
-                f"{type(self.constraint).__name__} is not known. Define `project` as well."
-            )
+        if not projects:
+            require_known_projection(inner)
 
     @property
     def has_own_projection(self) -> bool:
@@ -57,7 +53,7 @@ class UserMap(Geometry):
         return not isinstance(self.inner, Geometry) or self.inner.keeps_dual
 
     @property
-    def is_free(self) -> bool:
+    def is_unconstrained(self) -> bool:
         return self.constraint is None and not self.projects and self.l1 is None
 
     def h(self, x: Array) -> Array:
@@ -87,10 +83,8 @@ class UserMap(Geometry):
         x, u = super().place(x, u)
         assert u is not None
         constrained = self.constraint is not None or self.projects
-        if isinstance(self.constraint, Simplex) and not self.has_own_projection:
-            x = self._onto_simplex(self.constraint, u)
-        elif constrained:
-            x = self.prox(x, jnp.ones_like(x))
+        if constrained:
+            x = self.inner.project(x) if self.projects else project_publicly(self.inner, x, u)
         return Point(x, (self.to_dual(x) if constrained else u) if self.keeps_dual else None)
 
     def ray(self, point: Point, g: Array) -> Ray:
@@ -99,24 +93,20 @@ class UserMap(Geometry):
             return ray
         return ray._replace(reach=self.constraint.reach(point.x, g))
 
-    def is_bounded(self, x: Array) -> Any:
-        return not self.has_own_projection and super().is_bounded(x)
+    def region(self, x: Array) -> ConvexSet:
+        """All of space, if only the user's ``project`` knows the set."""
+        return WholeSpace() if self.has_own_projection else super().region(x)
 
-    def reach(self, point: Point, g: Array, radius: Array) -> Array:
-        # The edge of the set is not known, so a long mirror step has to find it.
-        by_step = self.ray(point, g).decrease(divide(radius, largest_entry(g)))
+    def admits(self, x: Array) -> Any:
+        if not self.has_own_projection:
+            return super().admits(x)
+        moved = largest_entry(self.prox(x, jnp.ones_like(x)) - x)
+        return moved <= reproducibility(x) ** 0.5 * largest_entry(x)
+
+    def reach(self, point: Point, g: Array, radius: Array | None = None) -> Array:
         by_bounds = super().reach(point, g, radius)
-        shorter = ~jnp.asarray(self.is_bounded(point.x)) & (by_step < by_bounds)
-        return jnp.where(shorter, jnp.abs(by_step), by_bounds)
-
-    def _onto_simplex(self, simplex: Simplex, u: Array) -> Array:
-        lower, upper = simplex.finite_bounds(u)
-
-        def entries(t: Array) -> Array:
-            free = self.to_primal(u - t)
-            return clamp(jnp.where(jnp.isnan(free), upper, free), lower, upper)
-
-        # At one end every entry is at its cap, and at the other nearly at its floor.
-        floor = lower + epsilon(u) * (upper - lower)
-        ends = -simplex.max(self.to_dual(upper) - u), simplex.max(u - self.to_dual(floor))
-        return simplex.balance(entries, *ends)[0]
+        if radius is None:
+            return by_bounds
+        # The edge of the set is not known, so a long mirror step has to find it.
+        by_step = self.ray(point, g).decrease(divide(largest_entry(radius), largest_entry(g)))
+        return jnp.where(by_step < by_bounds, jnp.abs(by_step), by_bounds)

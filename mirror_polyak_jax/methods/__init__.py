@@ -1,1 +1,1 @@
-"""Step rules. Each is a pure ``init`` and ``step`` that the one driver loop calls."""
+"""Rules that propose points. The one loop in ``solvers/driver.py`` runs them all."""

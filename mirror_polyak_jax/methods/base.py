@@ -11,25 +11,53 @@ from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.geometry.base import Point
 from mirror_polyak_jax.problems.base import AbstractProblem
-from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.status import RUNNING, Status
+
+# Scores a further start.
+Assess = Callable[[Any], Iterate]
+
+
+class Context(NamedTuple):
+    """What the driver tells a method at each step.
+
+    Attributes:
+        tolerance: The gap at which the solve would succeed.
+        active: False under vmap for a lane that has finished, whose work may be skipped.
+        slow_steps: The steps since the gap, or the method's estimate of it, last halved.
+        idle_steps: The steps since that, or since the value last fell clearly.
+    """
+
+    tolerance: Array
+    active: Array
+    slow_steps: Array
+    idle_steps: Array
 
 
 class Proposal(NamedTuple):
-    """Where to look next. A ``status`` other than ``SUCCESS`` ends the solve."""
+    """Where to look next. ``ending`` is ``RUNNING``, or the status of a method that cannot go on."""
 
     points: Any
     state: Any
     stepsize: Array
-    status: Array
+    ending: Any = RUNNING
 
 
 class Outcome(NamedTuple):
-    """A proposal once it has been scored, with the iterate to go on from."""
+    """A proposal once it has been scored.
+
+    Attributes:
+        iterate: The one to go on from.
+        estimate: The method's own belief of ``value - f*``. It can end a solve as ``STATIONARY``
+            where no bound exists, but never as a success.
+        is_searching: Whether the point was only a rejected trial of a line search.
+    """
 
     iterate: Iterate
     state: Any
     stepsize: Array
-    status: Array
+    ending: Any = RUNNING
+    estimate: Any = jnp.inf
+    is_searching: Any = False
 
 
 class Method(PyTreeNode, abc.ABC):
@@ -71,26 +99,27 @@ class Method(PyTreeNode, abc.ABC):
         """The constructor's checks again, for traced numbers."""
         return True
 
-    def init(
-        self, problem: Any, first: Iterate, assess: Callable[[Any], Iterate]
-    ) -> tuple[Iterate, Any]:
-        """The first iterate and the first state. ``assess`` scores any further start."""
+    def patience(self, state: Any) -> Any:
+        """How many idle steps show that rounding has stopped it. None if they never do."""
+        return None
+
+    def init(self, problem: Any, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
+        """The first iterate and the first state."""
         return first, None
 
     @abc.abstractmethod
-    def ask(
-        self, problem: Any, current: Iterate, state: Any, tolerance: Array, active: Array
-    ) -> Proposal:
-        """The next point. Under vmap it also runs on finished lanes, where ``active`` is false."""
+    def ask(self, problem: Any, current: Iterate, state: Any, context: Context) -> Proposal:
+        """The next point."""
 
     def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
         """Takes in the proposal's score."""
-        return Outcome(new, *proposal[1:])
+        return Outcome(new, proposal.state, proposal.stepsize, proposal.ending)
 
 
-def unless_stalled(status: Any, stalled: Any) -> Array:
-    spent = (status == Status.SUCCESS) & stalled
-    return jnp.where(spent, Status.PRECISION_LIMIT, status).astype(jnp.int32)
+def ending_after(status: Any, moved: Any) -> Array:
+    """How a step with this status ends the solve. One that worked but did not move is rounding."""
+    worked = jnp.where(moved, RUNNING, Status.PRECISION_LIMIT)
+    return jnp.where(status == Status.SUCCESS, worked, status).astype(jnp.int32)
 
 
 def has_moved(old: list[Point], new: list[Point]) -> Array:

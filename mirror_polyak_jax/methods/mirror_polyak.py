@@ -2,11 +2,15 @@
 
 from typing import Any
 
-from jax import Array
-
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.methods.base import Method, Proposal, has_moved, unless_stalled
+from mirror_polyak_jax.methods.base import (
+    Context,
+    Method,
+    Proposal,
+    ending_after,
+    has_moved,
+)
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.step.projection import is_sequential, project_onto_cut
 
@@ -39,21 +43,16 @@ class MirrorPolyak(Method):
         return problem.lifted()
 
     def ask(
-        self,
-        problem: AbstractProblem,
-        current: Iterate,
-        state: Any,
-        tolerance: Array,
-        active: Array,
+        self, problem: AbstractProblem, current: Iterate, state: Any, context: Context
     ) -> Proposal:
-        points, score, grads = current
+        points, score = current.points, current.score
         step = project_onto_cut(
             problem.maps,
             points,
-            grads,
+            current.gradients,
             score.excess * (score.excess > score.excess_noise).astype(score.excess.dtype),
-            slack=rounding.SUM * score.excess_noise + tolerance,
+            slack=rounding.SUM * score.excess_noise + context.tolerance,
             sequential=self.sequential,
         )
-        status = unless_stalled(step.status, ~has_moved(points, step.points))
+        status = ending_after(step.status, has_moved(points, step.points))
         return Proposal(step.points, state, step.stepsize, status)

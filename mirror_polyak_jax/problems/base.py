@@ -127,6 +127,16 @@ class AbstractProblem(Problem, abc.ABC):
         """Whether its gap is a sum of non-negative terms, which any order of adding gets right."""
         return False
 
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.initial_point))
+
+    @property
+    def may_have_cusp(self) -> bool:
+        """Whether autodiff may give NaN where the value is finite, as for a norm at 0."""
+        return False
+
     def is_valid(self) -> Any:
         """The constructor's checks again, for traced numbers."""
         return is_valid_start(self.maps, jax.tree.leaves(self.initial_point))

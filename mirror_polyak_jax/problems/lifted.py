@@ -33,6 +33,10 @@ class Lifted(AbstractProblem):
     def initial_point(self) -> Any:
         return self.f.x0, self.q.x0
 
+    @property
+    def may_have_cusp(self) -> bool:
+        return self.f.may_have_cusp or self.q.may_have_cusp
+
     def gap(self, params: Any) -> Array:
         x, y = params
         return self.f.smooth_value(x) + self.q.smooth_value(y)

@@ -64,6 +64,10 @@ class Objective(AbstractProblem):
     def initial_point(self) -> Any:
         return self.x0
 
+    @property
+    def may_have_cusp(self) -> bool:
+        return isinstance(self.function, TracedFunction) and all(self.function.shape())
+
     def is_valid(self) -> Any:
         valid = super().is_valid() & (self.f_min is None or jnp.isfinite(self.f_min))
         return valid & (self.modulus is None or checks.is_positive(self.modulus, or_zero=True))

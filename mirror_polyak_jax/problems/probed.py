@@ -8,55 +8,81 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.core.numerics import add_up, largest_entry, like
+from mirror_polyak_jax.core.numerics import add_up, all_of, like
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.objective import Objective
 
 
-class Cut(NamedTuple):
-    """``constant + <slope, y> + modulus |y|^2 / 2``, which is below the objective everywhere.
+class Filing(NamedTuple):
+    """What the certificate is to do with the cuts that it keeps, in this order.
 
-    It leaves out the L1 terms that the maps keep exact. ``slope`` is flat. Leading axes stack cuts.
+    Attributes:
+        weights: Those of a combination to put in slot 0. All zeros leave it as it is.
+        promoted: The slot of a cut that is to serve as the bound from now on, or -1.
+        slot: Where to put the new tangent.
     """
 
-    constant: Array
-    slope: Array
+    weights: Array
+    promoted: Array
+    slot: Array
 
 
 class Probe(NamedTuple):
-    """What a method proposes.
+    """What a method proposes. The certificate checks all of it.
 
     Attributes:
         points: Where to take the gradient.
-        candidate: A flat feasible point nearby, such as one with exact zeros, which takes their
-            place as the answer if it is no worse.
+        candidate: A flat point nearby, such as one with exact zeros, which takes their place as
+            the answer if it is feasible and no worse.
         subgradient: For L1 terms that the maps do not keep exact, the flat slope to give them.
-        cut: A convex combination of earlier cuts, which may prove more than the new one.
+        filing: None if the problem keeps no cuts.
     """
 
     points: list[Point]
     candidate: Array
     subgradient: Array | None
-    cut: Cut | None
+    filing: Filing | None
 
 
 class Probed(Objective):
-    """Its points are a ``Probe``, which has a ``cut`` if the method ``combines`` cuts."""
+    """Its points are a ``Probe``.
 
-    static_fields = ("combines",)
-    combines: bool
+    Attributes:
+        capacity: How many cuts the certificate keeps, for a method that combines them.
+        relies_on_cuts: False if ``f_min`` alone is to give the gap, so that cuts only guide steps.
+    """
+
+    static_fields = ("capacity", "relies_on_cuts")
+    capacity: int
+    relies_on_cuts: bool
 
     @classmethod
-    def of(cls, objective: Any, *, combines: bool) -> "Probed":
+    def of(cls, objective: Any, capacity: int = 0, *, relies_on_cuts: bool = True) -> "Probed":
         probed = object.__new__(cls)
-        vars(probed).update(vars(objective), combines=combines)
+        vars(probed).update(vars(objective), capacity=capacity, relies_on_cuts=relies_on_cuts)
         return probed
 
     @property
     def cutting_maps(self) -> list[Geometry]:
         """The maps without the L1 terms that become part of each cut."""
         return [m if m.keeps_l1 else m._replace(l1=None) for m in self.maps]
+
+    @property
+    def strong_convexity(self) -> Array:
+        return jnp.asarray(0 if self.modulus is None else self.modulus, self.dtype)
+
+    @property
+    def has_bound(self) -> Any:
+        """Whether every cut has a minimum, so that a proof is to be expected."""
+        leaves = zip(self.maps, jax.tree.leaves(self.x0), strict=True)
+        bounded = all_of(m.is_bounded(jnp.asarray(x)) for m, x in leaves)
+        return bounded if self.modulus is None else bounded | (self.strong_convexity > 0)
+
+    @property
+    def has_exact_edges(self) -> bool:
+        """Whether an answer may lie exactly on a bound, or on the kink of an L1 term."""
+        return any(m.l1 is not None or (m.is_closed and m.constraint) for m in self.maps)
 
     def flatten(self, leaves: Sequence[Any]) -> Array:
         return jnp.concatenate([jnp.ravel(getattr(leaf, "x", leaf)) for leaf in leaves])
@@ -66,29 +92,26 @@ class Probed(Objective):
         parts = jnp.split(flat, list(itertools.accumulate(leaf.size for leaf in leaves))[:-1])
         return [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
 
+    def l1_weights(self, maps: Sequence[Geometry] | None = None) -> Array:
+        pairs = zip(maps or self.maps, jax.tree.leaves(self.x0), strict=True)
+        return self.flatten([like(0 if m.l1 is None else m.l1, x) for m, x in pairs])
+
     def cut_l1_weights(self) -> Array | None:
         """The flat weights of the L1 terms that become part of each cut, if there are any."""
         if all(m.l1 is None or m.keeps_l1 for m in self.maps):
             return None
-        pairs = zip(self.maps, jax.tree.leaves(self.x0), strict=True)
-        return self.flatten([like(0 if m.l1 is None or m.keeps_l1 else m.l1, x) for m, x in pairs])
+        return self.l1_weights() - self.l1_weights(self.cutting_maps)
 
     @property
     def flat_start(self) -> Array:
         return self.flatten(jax.tree.leaves(self.x0))
 
-    def size_of(self, flat: Array) -> Array:
-        """The size of a point. One near 0 has that of the start, up to 1."""
-        size = largest_entry(jnp.maximum(jnp.abs(flat), jnp.minimum(jnp.abs(self.flat_start), 1)))
-        return jnp.where(size > 0, size, 1)
-
     def probe(self, points: list[Point]) -> Probe:
         """The plainest proposal of these points."""
-        x = self.flatten(points)
-        no_cut = Cut(jnp.full_like(x, -jnp.inf, shape=()), jnp.zeros_like(x))
-        weights = self.cut_l1_weights()
+        x, weights, slot = self.flatten(points), self.cut_l1_weights(), jnp.int32(self.capacity - 1)
+        filing = Filing(jnp.zeros_like(x, shape=self.capacity), jnp.int32(-1), slot)
         subgradient = None if weights is None else weights * jnp.sign(x)
-        return Probe(points, x, subgradient, no_cut if self.combines else None)
+        return Probe(points, x, subgradient, filing if self.capacity else None)
 
     def start(self) -> Any:
         return self.probe(super().start())
@@ -99,9 +122,12 @@ class Probed(Objective):
     def answer(self, points: Any) -> Answer:
         return super().answer([Point(x, None) for x in self.unflatten(points.candidate)])
 
+    def admits(self, flat: Array) -> Any:
+        return all_of(m.admits(x) for m, x in zip(self.maps, self.unflatten(flat), strict=True))
+
     def flat_smooth_value(self, flat: Array) -> Array:
         return self.smooth_value(self._variables([Point(x, None) for x in self.unflatten(flat)]))
 
-    def flat_penalty(self, flat: Array) -> Array:
-        terms = (m.penalty(x) for m, x in zip(self.maps, self.unflatten(flat), strict=True))
+    def flat_penalty(self, flat: Array, maps: Sequence[Geometry] | None = None) -> Array:
+        terms = (m.penalty(x) for m, x in zip(maps or self.maps, self.unflatten(flat), strict=True))
         return add_up(terms, flat.dtype)

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from mirror_polyak_jax.methods.barrier.game import GameBarrier
-from mirror_polyak_jax.methods.barrier.kinked import KinkBarrier
-from mirror_polyak_jax.methods.barrier_then_bundle import BarrierThenBundle
 from mirror_polyak_jax.methods.base import Method
-from mirror_polyak_jax.methods.dual_coordinates import DualCoordinates
-from mirror_polyak_jax.methods.dual_newton import DualNewton
-from mirror_polyak_jax.methods.exact_cuts.method import ExactCuts
-from mirror_polyak_jax.methods.lookahead_cuts import LookaheadCuts
+from mirror_polyak_jax.methods.games.barrier import GameBarrier
+from mirror_polyak_jax.methods.games.lookahead_cuts import LookaheadCuts
+from mirror_polyak_jax.methods.handover import Handover
+from mirror_polyak_jax.methods.linear.dual_coordinates import DualCoordinates
+from mirror_polyak_jax.methods.linear.dual_newton import DualNewton
+from mirror_polyak_jax.methods.linear.exact_cuts.method import ExactCuts
+from mirror_polyak_jax.methods.linear.kinked import KinkBarrier
+from mirror_polyak_jax.methods.linear.proximal_newton.method import ProximalNewton
 from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
-from mirror_polyak_jax.methods.proximal_newton.method import ProximalNewton
 from mirror_polyak_jax.problems.base import AbstractProblem
 
 # The first that supports a problem is the fastest for it.
@@ -23,7 +23,7 @@ _METHODS: tuple[Method, ...] = (
     KinkBarrier(),
     GameBarrier(),
     LookaheadCuts(),
-    BarrierThenBundle(),
+    Handover(),
     MirrorPolyak(),
 )
 

@@ -7,35 +7,36 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from mirror_polyak_jax.certificates import certificate_for
 from mirror_polyak_jax.certificates.base import Certificate, Iterate, Score
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.loops import packed_while_loop
+from mirror_polyak_jax.core.linalg import fixed_probe
+from mirror_polyak_jax.core.loops import packed_while_loop, while_loop
 from mirror_polyak_jax.core.numerics import select
 from mirror_polyak_jax.core.varying import Axes, vary
-from mirror_polyak_jax.methods.base import Method
+from mirror_polyak_jax.methods.base import Context, Method
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.solution import History, Solution
 from mirror_polyak_jax.solvers.options import Options
+from mirror_polyak_jax.solvers.pace import Pace, first_pace, update_pace
 from mirror_polyak_jax.solvers.progress import report_progress
 from mirror_polyak_jax.solvers.records import Records, first_records, update_records
 from mirror_polyak_jax.solvers.stopping import Settling, StoppingRule
-from mirror_polyak_jax.status import Status
-
-# A solve that is still running has the status it would end with if it stopped now.
-RUNNING = Status.MAX_STEPS
+from mirror_polyak_jax.status import RUNNING, Status
 
 
 class Loop(NamedTuple):
-    """What changes from step to step. ``ending`` is the status unless the gap is small enough."""
+    """What changes from step to step. ``ending`` is the status, if the solve cannot go on."""
 
     steps: Array
     ending: Array
     current: Iterate
     method: Any
     records: Records
+    pace: Pace
     settling: Settling
     last: Any
     average: Any
@@ -68,19 +69,49 @@ class Driver:
     def assess(self, points: Any) -> Iterate:
         return self.certificate.assess(vary(points, self.axes), jnp.ones((), bool))
 
+    def assess_start(self) -> Iterate:
+        """Scores the problem's start or, if that has a value but no gradient, a point beside it."""
+        start = self.problem.start()
+        if not self.problem.may_have_cusp:
+            return self.assess(start)
+
+        def shaken(x: Array) -> Array:
+            shift = rounding.epsilon(x) ** 0.5 * fixed_probe(x).reshape(x.shape)
+            return x + shift * jnp.where(x == 0, 1, x)
+
+        def lacks_gradient(carry: tuple[Array, Iterate]) -> Array:
+            trips, found = carry
+            gradients = found.gradients or found.tangent.gradient
+            unusable = found.score.is_finite & ~jnp.isfinite(optax.tree.sum(gradients))
+            return (trips == 0) | ((trips == 1) & unusable)
+
+        def score(carry: tuple[Array, Iterate]) -> tuple[Array, Iterate]:
+            beside = self.problem.points(jax.tree.map(shaken, self.problem.answer(start)))
+            return carry[0] + 1, self.assess(select(carry[0] == 0, start, beside))
+
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.assess, start))
+        return while_loop(lacks_gradient, score, (jnp.zeros((), jnp.int32), nothing))[1]
+
     def begin(self, start: Iterate, first: Records | None = None) -> Run:
         """A run from ``start``, which is the problem's own unless ``first`` is given."""
-        current, state = self.method.init(self.problem, start, self.assess)
-        records = first_records(self.certificate, current)
-        first = records if first is None else first
+        records = first_records(self.certificate, start)
+
+        def assess(points: Any) -> Iterate:
+            nonlocal records
+            scored = self.assess(points)
+            records = update_records(records, first_records(self.certificate, scored))[0]
+            return scored
+
+        current, state = self.method.init(self.problem, start, assess)
+        current, first = current._replace(ledger=start.ledger), records if first is None else first
         valid = self.original.is_valid() & self.method.is_valid()
         if self.certificate.nan_means_bad_data:
             valid &= ~jnp.isnan(first.best.score.value + first.best.score.gap)
-        ending = self.ending(first, current.score, jnp.asarray(RUNNING), None)
+        ending = self.ending(first, current.score, RUNNING, None)
         ending = jnp.where(valid, ending, Status.INVALID_INPUT).astype(jnp.int32)
         steps, x = jnp.zeros((), jnp.int32), self.problem.answer(current.points).x
-        settling = self._rule(first).start(current, records, steps)
-        return Run(first, Loop(steps, ending, current, state, records, settling, x, x))
+        pace, settling = first_pace(self.problem.dtype), self._rule(first).start(current, records)
+        return Run(first, Loop(steps, ending, current, state, records, pace, settling, x, x))
 
     def advance(self, run: Run) -> tuple[Run, History | None]:
         """Takes up to ``max_steps`` steps."""
@@ -88,61 +119,59 @@ class Driver:
         max_steps = jnp.asarray(self.options.max_steps, jnp.int32)
 
         def is_running(loop: Loop) -> Array:
-            unmet = ~(loop.records.score.gap <= self._tolerance(rule, loop))
-            return (loop.ending == RUNNING) & unmet & (loop.steps - before < max_steps)
+            done = self._is_proved(rule, loop) | self._is_stationary(rule, loop)
+            return (loop.ending == RUNNING) & ~done & (loop.steps - before < max_steps)
 
         def step(carry: tuple[Array, Loop, History | None]) -> tuple[Array, Loop, History | None]:
             running, old, history = carry
             loop, stepsize = self._step(rule, old, running)
             if history is not None:
                 index = jnp.where(loop.steps > old.steps, loop.steps - before, -1)
-                history = _write_history(history, index, self._shown(loop.current.score), stepsize)
-            self.report(
-                run,
-                loop.steps,
-                self._shown(loop.records.score).gap,
-                self._tolerance(rule, loop),
-                False,
-            )
+                history = _write_history(history, index, loop.current.score, stepsize)
+            self.report(run, loop.steps, loop.records.score.gap, self._tolerance(rule, loop), False)
             return is_running(loop), loop, history
 
-        history = _first_history(self._shown(run.loop.current.score), self.options.history_size)
+        history = _first_history(run.loop.current.score, self.options.history_size)
         start = is_running(run.loop), run.loop, history
         _, loop, history = packed_while_loop(lambda carry: carry[0], step, start)
         return Run(run.first, loop), history and _pad_history(history, loop.steps - before)
 
     def conclude(self, run: Run, history: History | None, is_chunk: bool) -> tuple[Solution, Array]:
         """The solution, in the problem's own variables, and ``atol + rtol * |value|``."""
-        rule, loop = self._rule(run.first), run.loop
-        answer, score = self.certificate.conclude(*loop.records, run.first.best)
-        gap = jnp.where(_is_void(loop.ending) | ~score.is_finite, jnp.inf, score.gap)
+        rule, loop, certificate = self._rule(run.first), run.loop, self.certificate
+        answer, score = certificate.conclude(*loop.records, run.first.best)
+        feasible = certificate.admits(*(record.variables for record in loop.records))
+        gap = jnp.where(~_is_void(loop.ending) & score.is_finite & feasible, score.gap, jnp.inf)
         # A gap that met the tolerance in the loop, and no longer does, was made of rounding.
-        met = loop.records.score.gap <= self._tolerance(rule, loop)
-        lost = met & (loop.ending == RUNNING) & ~(gap <= self._tolerance(rule, loop))
+        met = self._is_proved(rule, loop) & (loop.ending == RUNNING)
+        lost = met & ~(gap <= self._tolerance(rule, loop))
         ending = jnp.where(lost, Status.PRECISION_LIMIT, loop.ending)
         # Steps that only tell 0 from a tiny minimiser are not required. A chunk must not end early.
-        settling = loop.settling
-        lenient = settling.at_zero & (not is_chunk)
-        settling = settling._replace(
-            fine=jnp.where(lenient, rule.rtol * settling.scale, settling.fine)
-        )
+        lenient, settling = loop.settling.at_zero & (not is_chunk), loop.settling
+        fine = jnp.where(lenient, rule.rtol * settling.scale, settling.fine)
         tolerance = rule.tolerance(
-            loop.records.score._replace(value=score.value), settling, loop.steps, ending
+            loop.records.score._replace(value=score.value),
+            settling._replace(fine=fine),
+            loop.pace,
+            loop.steps,
+            ending,
         )
-        small = (gap <= tolerance) & jnp.isfinite(gap)
-        success = small & self.certificate.proves
-        failure = jnp.where(met & (ending == RUNNING), Status.PRECISION_LIMIT, ending)
-        failure = jnp.where(small & (ending == RUNNING), Status.STATIONARY, failure)
-        failure = jnp.where(score.is_finite | _is_void(ending), failure, Status.NON_FINITE)
+        success = (gap <= tolerance) & jnp.isfinite(gap)
+        status = jnp.where(met, Status.PRECISION_LIMIT, Status.MAX_STEPS)
+        status = jnp.where(ending == RUNNING, status, ending)
+        status = jnp.where(self._is_stationary(rule, loop), Status.STATIONARY, status)
+        status = jnp.where(score.is_finite | _is_void(ending), status, Status.NON_FINITE)
+        # Programs test for STATIONARY on an unbounded set, so a proof does not change that code.
+        proved = jnp.where(certificate.expects_proof, Status.SUCCESS, Status.STATIONARY)
         # Only a start that was not finite leaves anything to clean, and the status says so.
         answer, last, average, tolerance = finite_part((answer, loop.last, loop.average, tolerance))
         solution = Solution(
             **answer._asdict(),
             value=jnp.where(jnp.isnan(score.value), jnp.inf, score.value),
-            gap=jnp.where(self.certificate.proves, gap, jnp.inf),
+            gap=gap,
             tolerance=tolerance,
             success=success,
-            status=jnp.where(success, Status.SUCCESS, failure).astype(jnp.int32),
+            status=jnp.where(success, proved, status).astype(jnp.int32),
             steps=loop.steps,
             x_last=last,
             x_average=average,
@@ -150,39 +179,62 @@ class Driver:
             history=history,
             state={},
         )
-        return solution, jnp.maximum(rule.nominal(score), tolerance)
+        return solution, jnp.maximum(
+            rule.nominal(score._replace(gap=jnp.minimum(score.gap, settling.estimate))),
+            jnp.where(success, tolerance, 0),
+        )
 
     def _step(self, rule: StoppingRule, loop: Loop, active: Array) -> tuple[Loop, Array]:
-        problem, old = self.problem, loop.current
-        proposal = self.method.ask(problem, old, loop.method, self._tolerance(rule, loop), active)
-        scored = self.certificate.assess(proposal.points, active)
-        current, state, stepsize, status = self.method.tell(problem, old, proposal, scored)
-        chex.assert_trees_all_equal_shapes_and_dtypes((old, loop.method), (current, state))
-        records, improved = update_records(loop.records, first_records(self.certificate, current))
+        problem, certificate, old = self.problem, self.certificate, loop.current
+        tolerance = self._tolerance(rule, loop)
+        context = Context(tolerance, active, loop.pace.slow_steps, loop.pace.idle_steps)
+        proposal = self.method.ask(problem, old, loop.method, context)
+        scored = certificate.assess(proposal.points, active, old.ledger)
+        outcome = self.method.tell(problem, old, proposal, scored)
+        # The records and the ledger take nothing from the method, only from the certificate.
+        current, seen = (
+            outcome.iterate._replace(ledger=scored.ledger),
+            first_records(certificate, scored),
+        )
+        chex.assert_trees_all_equal_shapes_and_dtypes((old, loop.method), (current, outcome.state))
+        estimate = jnp.where(certificate.expects_proof, jnp.inf, outcome.estimate).astype(
+            tolerance.dtype
+        )
+        records, improved = update_records(loop.records, seen, estimate < loop.settling.estimate)
 
-        counted = current.score.is_finite & ((status == Status.SUCCESS) | improved)
+        counted = current.score.is_finite & ((outcome.ending == RUNNING) | improved)
         steps = loop.steps + counted.astype(jnp.int32)
-        share = 1 / jnp.maximum(steps, 1).astype(stepsize.dtype)
+        share = 1 / jnp.maximum(steps, 1).astype(tolerance.dtype)
         last = select(counted, problem.answer(current.points).x, loop.last)
         average = jax.tree.map(
             lambda mean, x: jnp.where(counted, mean + share * (x - mean), mean), loop.average, last
         )
-        settling = rule.update(loop.settling, current, records, steps, improved)
-        spread = settling.highest - records.score.value
-        verdict = self.certificate.verdict(old, current, loop.records.bound.score, spread)
-        status = jnp.where(verdict == Status.SUCCESS, status, verdict)
-        # Settling without a small gap is all that can be asked for only where there is no bound.
-        spent = (status == Status.STATIONARY) & self.certificate.proves
-        status = jnp.where(spent, Status.PRECISION_LIMIT, status)
-        ending = self.ending(rule.first, current.score, status, loop.settling)
-        return Loop(steps, ending, current, state, records, settling, last, average), stepsize
+        pace = update_pace(loop.pace, scored.score, outcome)
+        # An estimate stands until the value clearly falls by more than it allowed.
+        refuted = (pace.value < loop.pace.value) & (
+            loop.pace.value - pace.value > loop.settling.estimate
+        )
+        estimate = jnp.minimum(estimate, jnp.where(refuted, jnp.inf, loop.settling.estimate))
+        settling = rule.update(
+            loop.settling._replace(estimate=estimate), current, records, improved
+        )
 
-    def ending(
-        self, first: Records, score: Score, status: Array, settling: Settling | None
-    ) -> Array:
+        spread = settling.highest - records.score.value
+        status = certificate.verdict(old, scored, loop.records.bound.score, spread)
+        status = jnp.where(status == RUNNING, outcome.ending, status)
+        # A method cannot declare that it has arrived, only that it can go no further.
+        stalled = (status == Status.SUCCESS) | (status == Status.STATIONARY)
+        if (patience := self.method.patience(outcome.state)) is not None:
+            stalled |= (status == RUNNING) & pace.has_stalled(patience, steps)
+        status = jnp.where(stalled, Status.PRECISION_LIMIT, status)
+        ending = self.ending(rule.first, current.score, status, loop.settling)
+        loop = Loop(steps, ending, current, outcome.state, records, pace, settling, last, average)
+        return loop, outcome.stepsize
+
+    def ending(self, first: Records, score: Score, status: Any, settling: Settling | None) -> Array:
         """The status after a step that gave ``status``, and a point with this score."""
         ending = jnp.where(score.is_finite | self.method.leaves_start, RUNNING, Status.NON_FINITE)
-        ending = jnp.where((status == Status.SUCCESS) | (status == RUNNING), ending, status)
+        ending = jnp.where(status == RUNNING, ending, status)
         # Only a clear contradiction is blamed on the optimal value, however tight the tolerance.
         rule = self._rule(first)
         allowed = rule.relative(score, rounding.reproducibility(score.value), settling)
@@ -193,14 +245,20 @@ class Driver:
         refuted = score.is_finite & (-score.excess > allowed)
         return jnp.where(refuted, Status.F_MIN_TOO_HIGH, ending).astype(jnp.int32)
 
-    def _shown(self, score: Score) -> Score:
-        return score._replace(gap=jnp.where(self.certificate.proves, score.gap, jnp.inf))
-
     def _rule(self, first: Records) -> StoppingRule:
         return StoppingRule(self.certificate, self.options, first)
 
     def _tolerance(self, rule: StoppingRule, loop: Loop) -> Array:
-        return rule.tolerance(loop.records.score, loop.settling, loop.steps, loop.ending)
+        return rule.tolerance(loop.records.score, loop.settling, loop.pace, loop.steps, loop.ending)
+
+    def _is_proved(self, rule: StoppingRule, loop: Loop) -> Array:
+        gap = loop.records.score.gap
+        return (gap <= self._tolerance(rule, loop)) & (gap < jnp.inf)
+
+    def _is_stationary(self, rule: StoppingRule, loop: Loop) -> Any:
+        if self.certificate.expects_proof is True:
+            return False
+        return rule.is_stationary(loop.records.score, loop.settling, loop.ending)
 
     def report(self, start: Run, steps: Array, gap: Array, tolerance: Array, done: bool) -> None:
         """Calls ``progress``, if there is one."""

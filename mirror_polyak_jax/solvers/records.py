@@ -1,6 +1,6 @@
 """The best point and the best bound so far, which may come from different steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,12 +32,17 @@ def first_records(certificate: Certificate, iterate: Iterate) -> Records:
     return Records(*(Record(part, iterate.score) for part in certificate.split(iterate.points)))
 
 
-def update_records(records: Records, seen: Records) -> tuple[Records, Array]:
-    """Also says whether the best point has changed."""
+def update_records(
+    records: Records, seen: Records, is_closer: Any = False
+) -> tuple[Records, Array]:
+    """Also says whether the best point has changed.
+
+    ``is_closer`` is the method's word, which decides only where neither value nor gap can.
+    """
     new, old = seen.best.score, records.best.score
     # Near the optimum values differ by rounding only, and the gap tells the points apart.
-    by_gap = are_tied(new, old) & (new.gap != old.gap)
-    better = jnp.where(by_gap, new.gap < old.gap, new.value < old.value)
+    lower, tied = new.value < old.value, are_tied(new, old)
+    better = jnp.where(tied & (new.gap != old.gap), new.gap < old.gap, lower | (tied & is_closer))
     improved = new.is_finite & (better | ~old.is_finite)
     best = select(improved, seen.best, records.best)
     gaps = [gap_between(bound.score, best.score) for bound in (seen.bound, records.bound)]

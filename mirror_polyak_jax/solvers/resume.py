@@ -75,7 +75,7 @@ def _rebuilt(driver: Driver, stable: checkpoint.Stable) -> Run:
     first, loop = driver.begin(last, first_records(certificate, start))
     records = update_records(first_records(certificate, best), loop.records)[0]
     records = select(best.score.is_finite, records, loop.records)
-    settling = StoppingRule(certificate, driver.options, first).start(best, records, stable.steps)
+    settling = StoppingRule(certificate, driver.options, first).start(best, records)
     kept = {"steps": stable.steps, "last": stable.last.x, "average": stable.average}
     return Run(first, loop._replace(records=records, settling=settling, **kept))
 

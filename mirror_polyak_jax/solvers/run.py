@@ -40,7 +40,7 @@ def run(problem: AbstractProblem, method: Method, options: Options, stored: Any)
     *fixed, stored = jax.tree.map(lax.stop_gradient, (problem, method, options, stored))
     driver = Driver(*fixed, axes)  # type: ignore[call-arg]
     if stored is None:
-        start = driver.begin(driver.assess(driver.problem.start()))
+        start = driver.begin(driver.assess_start())
     else:
         start = resume.restore(driver, stored)
     end, history = driver.advance(start)

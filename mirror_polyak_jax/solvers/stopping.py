@@ -5,6 +5,9 @@ constant in the objective lets a useless point meet that. So by default the gap 
 ``rtol`` times a *scale*, the change in the objective when ``x`` changes by its own size. Then ``x``
 is accurate to about ``sqrt(rtol)``. Where the certificate knows no scale, it is the secant's: if
 the gap was ``g`` at a relative distance ``d`` from here, the scale is ``g / d^2``.
+
+On an unbounded set no gap need ever be finite. The method's estimate of it then counts too, but must
+be smaller by a further factor ``sqrt(rtol)``, since it proves nothing.
 """
 
 from typing import Any, NamedTuple
@@ -17,14 +20,15 @@ from mirror_polyak_jax.certificates.base import Certificate, Iterate, Score
 from mirror_polyak_jax.core.numerics import divide, largest_entry, select
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS, Options
+from mirror_polyak_jax.solvers.pace import Pace
 from mirror_polyak_jax.solvers.records import Records
-from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.status import RUNNING, Status
 
 # The secant reaches back to where the gap was at least this many times larger.
 _SECANT_SPAN = 10
 # It follows the direction of fastest progress, and so understates the distance left.
 _SAFETY = 8
-# A bound on trust may be too low once the gap has not halved for this long, nor in half the solve.
+# A bound that the user gave may be too low once the gap has not halved for this many steps.
 _PATIENCE = 100
 
 
@@ -41,8 +45,7 @@ class Settling(NamedTuple):
         scale: The change in the objective when ``x`` changes by its own size.
         highest: The highest value seen.
         at_zero: Whether ``x`` is as good as 0, and goes on only in case it is merely small.
-        halved_gap: The gap when it last halved.
-        halved_at: The step at which it did.
+        estimate: The method's lowest estimate of the gap, where no proof is expected.
         anchors: The far end of the secant, and its successor.
     """
 
@@ -50,8 +53,7 @@ class Settling(NamedTuple):
     scale: Array
     highest: Array
     at_zero: Array
-    halved_gap: Array
-    halved_at: Array
+    estimate: Array
     anchors: tuple[_Anchor, _Anchor] | None
 
 
@@ -62,12 +64,11 @@ class StoppingRule:
         self.certificate, self.options, self.first = certificate, options, first
         self.rtol = jnp.asarray(options.rtol, first.best.score.value.dtype)
 
-    def start(self, iterate: Iterate, records: Records, steps: Array) -> Settling:
-        gap, scale = records.score.gap, self.certificate.scale(iterate)
+    def start(self, iterate: Iterate, records: Records) -> Settling:
+        scale, zero = self.certificate.scale(iterate), jnp.zeros_like(self.rtol)
         anchors = (_anchor(self.first), _anchor(self.first)) if scale is None else None
-        zero = jnp.zeros_like(gap)
-        settling = Settling(zero, zero, zero - jnp.inf, zero > 0, gap, steps, anchors)
-        settling = self.update(settling, iterate, records, steps, jnp.ones((), bool))
+        settling = Settling(zero, zero, zero - jnp.inf, zero > 0, zero + jnp.inf, anchors)
+        settling = self.update(settling, iterate, records, jnp.ones((), bool))
         if anchors is None:
             return settling
         # There is no secant yet, but a warm start may show by itself that it is close.
@@ -75,26 +76,22 @@ class StoppingRule:
         return settling._replace(fine=jnp.where(close, jnp.inf, settling.fine))
 
     def update(
-        self, old: Settling, iterate: Iterate, records: Records, steps: Array, improved: Array
+        self, old: Settling, iterate: Iterate, records: Records, improved: Array
     ) -> Settling:
-        gap, anchors, at_zero = records.score.gap, old.anchors, old.at_zero
+        anchors, at_zero = old.anchors, old.at_zero
         if anchors is None:
             scale = self.certificate.scale(iterate)
             assert scale is not None
             scale = jnp.where(jnp.isfinite(scale), scale, 0)
             fine, scale = select(improved, (self.rtol * scale, scale), (old.fine, old.scale))
         else:
-            fallen = _SECANT_SPAN * gap <= anchors[1].gap
-            anchors = select(fallen, (anchors[1], _anchor(records)), anchors)
+            here = _anchor(records, old.estimate)
+            anchors = select(_SECANT_SPAN * here.gap <= anchors[1].gap, (anchors[1], here), anchors)
             accuracy, size, at_zero = self._accuracy(records)
-            fine, scale = (
-                _by_secant(anchors[0], _anchor(records), d) for d in (accuracy / _SAFETY, size)
-            )
+            fine, scale = (_by_secant(anchors[0], here, d) for d in (accuracy / _SAFETY, size))
         value = iterate.score.value
         highest = jnp.where(jnp.isfinite(value), jnp.maximum(old.highest, value), old.highest)
-        halved = gap <= old.halved_gap / 2
-        halving = select(halved, (gap, steps), (old.halved_gap, old.halved_at))
-        return Settling(fine, scale, highest, at_zero, *halving, anchors)
+        return Settling(fine, scale, highest, at_zero, old.estimate, anchors)
 
     def nominal(self, score: Score) -> Array:
         """``atol + rtol * |value|``."""
@@ -112,25 +109,32 @@ class StoppingRule:
             atol = self.certificate.final_atol(score, first, rtol, settling.scale, spread)
         return atol + rtol * jnp.abs(score.value)
 
-    def tolerance(self, score: Score, settling: Settling, steps: Array, status: Array) -> Array:
-        """``status`` is how the solve ends if the gap is too large."""
+    def tolerance(
+        self, score: Score, settling: Settling, pace: Pace, steps: Array, ending: Array
+    ) -> Array:
+        """The gap that counts as success. ``ending`` is how the solve ends with a larger one."""
         floor = score.resolution + score.excess_noise
         usual = jnp.minimum(self.nominal(score), jnp.maximum(settling.fine, floor))
         # A solve that has slowed down or ended settles for half as many digits of x.
-        slow = steps - settling.halved_at > jnp.maximum(_PATIENCE, settling.halved_at)
+        slow = pace._replace(idle_steps=pace.slow_steps).has_stalled(_PATIENCE, steps)
         slow &= self.certificate.is_on_trust
-        slow |= (steps >= DEFAULT_MAX_STEPS) | (status != Status.MAX_STEPS)
+        slow |= (steps >= DEFAULT_MAX_STEPS) | (ending != RUNNING)
         rough = jnp.maximum(jnp.sqrt(self.rtol) * settling.scale, floor)
         # If rounding ended it, x is as good as it can be. A far start still has no say.
-        rounded = (status == Status.PRECISION_LIMIT) | (status == Status.ZERO_GRADIENT)
+        rounded = (ending == Status.PRECISION_LIMIT) | (ending == Status.ZERO_GRADIENT)
         rough += jnp.where(rounded, self.relative(score, 0) + self.rtol * jnp.abs(score.value), 0)
         rough = jnp.minimum(self.relative(score, self.rtol, settling), rough)
         default = jnp.where(slow, jnp.maximum(usual, rough), usual)
-        proved = jnp.where(self.options.is_default, default, self.nominal(score))
-        # A gap that is only local must be far smaller, or a gentle slope would pass for none.
-        local = jnp.minimum(self.nominal(score), settling.fine)
-        local *= jnp.where(self.options.is_default, jnp.sqrt(self.rtol), 1)
-        return jnp.where(self.certificate.proves, proved, local)
+        return jnp.where(self.options.is_default, default, self.nominal(score))
+
+    def is_stationary(self, score: Score, settling: Settling, ending: Array) -> Array:
+        """Whether the method's estimate is small enough to stop without a proof."""
+        nominal = self.nominal(score._replace(gap=settling.estimate))
+        strict = jnp.minimum(nominal, settling.fine)
+        strict *= jnp.where(self.options.is_default, jnp.sqrt(self.rtol), 1)
+        allowed = jnp.where(ending == Status.PRECISION_LIMIT, nominal, strict)
+        sound = (ending == RUNNING) | (ending == Status.PRECISION_LIMIT)
+        return sound & (settling.estimate <= allowed) & (settling.estimate < jnp.inf)
 
     def _accuracy(self, records: Records) -> tuple[Array, Array, Array]:
         """The distance that counts as settled, the size of ``x``, and ``at_zero``."""
@@ -147,6 +151,6 @@ def _by_secant(far: _Anchor, here: _Anchor, accuracy: Array) -> Array:
     return jnp.where(spans, far.gap * divide(accuracy, distance, jnp.inf) ** 2, 0)
 
 
-def _anchor(records: Records) -> _Anchor:
-    gap = jnp.where(records.score.is_finite, records.score.gap, jnp.inf)
+def _anchor(records: Records, estimate: Any = jnp.inf) -> _Anchor:
+    gap = jnp.where(records.score.is_finite, jnp.minimum(records.score.gap, estimate), jnp.inf)
     return _Anchor((records.best.variables, records.bound.variables), gap)

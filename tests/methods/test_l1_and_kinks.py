@@ -15,7 +15,7 @@ from sklearn import datasets, linear_model, svm
 
 import mirror_polyak_jax as mp
 from mirror_polyak_jax.data import matrices
-from mirror_polyak_jax.methods.dual_coordinates import DualCoordinates
+from mirror_polyak_jax.methods.linear.dual_coordinates import DualCoordinates
 
 KINKED = {"hinge": "logistic", "quantile": "ridge"}
 FORMS = {

@@ -21,6 +21,7 @@ LAYERS = [
     "data",
     "step",
     "geometry",
+    "interior",
     "solution",
     "status",
     "core",

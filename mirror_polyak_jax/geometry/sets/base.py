@@ -12,14 +12,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.loops import while_loop
 from mirror_polyak_jax.core.numerics import as_float, divide, like
 from mirror_polyak_jax.core.pytree import PyTreeNode
+from mirror_polyak_jax.interior.cone import Cone
 
 
-class Constraint(PyTreeNode, abc.ABC):
+class ConvexSet(PyTreeNode, abc.ABC):
     """A closed convex set for one leaf. Only ``project`` is public.
+
+    It answers three kinds of question: the step asks for the ``nearest`` point, a certificate what
+    it ``admits`` and how far a cut can ``reach``, and the interior-point method for its ``cones``.
+    The defaults are those of a bounded set with no equality.
 
     Attributes:
         couples_entries: Whether the projection of one entry depends on the others.
@@ -43,8 +48,23 @@ class Constraint(PyTreeNode, abc.ABC):
         """``project``, without its checks."""
 
     @abc.abstractmethod
-    def reach(self, x: Array, g: Array) -> Array:
-        """The largest ``<g, x - y>`` over the set, for an ``x`` in it."""
+    def admits(self, x: Array) -> Any:
+        """Whether ``x`` is in the set, up to rounding."""
+
+    @abc.abstractmethod
+    def reach(self, x: Array, g: Array, radius: Array | None = None) -> Array:
+        """The largest ``<g, x - y>`` over the set, for an ``x`` in it.
+
+        Given a ``radius`` for each entry, it may leave out the ``y`` that are further from ``x``.
+        """
+
+    @abc.abstractmethod
+    def cones(self, x: Array) -> list[Cone]:
+        """Its inequalities, for arrays like ``x``."""
+
+    @abc.abstractmethod
+    def inside(self, x: Array, push: Array) -> Array:
+        """The feasible ``x``, moved about a share ``push`` of the way to the middle of the set."""
 
     @abc.abstractmethod
     def is_valid(self) -> Any:
@@ -64,6 +84,37 @@ class Constraint(PyTreeNode, abc.ABC):
     def bounds(self, x: Array) -> tuple[Array, Array]:
         """The bounds that the set puts on each entry alone."""
         return like(-jnp.inf, x), like(jnp.inf, x)
+
+    def is_bounded(self, x: Array) -> Any:
+        return True
+
+    def confines(self, g: Array, weight: Array, margin: Array) -> Any:
+        """Whether ``<g, y> + <weight, |y|>`` has a minimum, even if ``g`` is off by ``margin``."""
+        return True
+
+    def open_sides(self, x: Array) -> tuple[Array, Array]:
+        """The sign of each entry's one way to infinity, or 0, and its distance from its bound."""
+        return jnp.zeros_like(x), jnp.zeros_like(x)
+
+    def normal(self, x: Array) -> Array | None:
+        """If the set has equalities, they fix ``self.sum(normal * x)``."""
+        return None
+
+    def symmetrized(self, x: Array) -> Array:
+        """The part of a move that a set of symmetric matrices allows."""
+        return x
+
+    def restore(self, x: Array, free: Array) -> Array:
+        """A nearly feasible ``x`` made feasible, as far as possible by its ``free`` entries."""
+        return self.nearest(x)
+
+    def off_edge(self, x: Array) -> Array:
+        """``x``, moved just inside where it lies on an edge."""
+        lower, upper = self.bounds(x)
+        # So far from 0 that its square does not underflow.
+        tiny, eps = float(jnp.finfo(x.dtype).tiny) ** 0.45, rounding.epsilon(x)
+        step = jnp.where(lower < upper, jnp.maximum(eps * jnp.abs(x), tiny), 0)
+        return jnp.where(x == lower, x + step, jnp.where(x == upper, x - step, x))
 
     @property
     def is_split(self) -> bool:

@@ -9,15 +9,19 @@ from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.numerics import clamp, like
-from mirror_polyak_jax.geometry.sets.base import Constraint
+from mirror_polyak_jax.geometry.sets.base import ConvexSet
+from mirror_polyak_jax.interior.cone import Cone
+from mirror_polyak_jax.interior.orthant import Bounds
 
 
-def interval_reach(x: Array, g: Array, lower: Any, upper: Any) -> Array:
-    end = jnp.where(g > 0, lower, jnp.where(g < 0, upper, x))
-    return jnp.sum(g * (x - end))
+def within(x: Array, radius: Array | None, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The part of an interval that is no further than ``radius`` from ``x``."""
+    if radius is None:
+        return lower, upper
+    return jnp.maximum(lower, x - radius), jnp.minimum(upper, x + radius)
 
 
-class Box(Constraint):
+class Box(ConvexSet):
     """``lower <= x <= upper``. The bounds broadcast against the leaf and may be infinite.
 
     >>> print(mp.Box(0.0, 1.0).project(jnp.array([-1.0, 0.5, 2.0])))
@@ -40,8 +44,38 @@ class Box(Constraint):
     def nearest(self, x: Array) -> Array:
         return clamp(x, *self.bounds(x))
 
-    def reach(self, x: Array, g: Array) -> Array:
-        return interval_reach(x, g, *self.bounds(x))
+    def admits(self, x: Array) -> Any:
+        return jnp.all(self.nearest(x) == x)
+
+    def reach(self, x: Array, g: Array, radius: Array | None = None) -> Array:
+        lower, upper = self.bounds(x)
+        room = jnp.where(g > 0, x - lower, jnp.where(g == 0, 0, upper - x))
+        return jnp.sum(jnp.abs(g) * (room if radius is None else jnp.minimum(room, radius)))
+
+    def is_bounded(self, x: Array) -> Any:
+        return jnp.all(jnp.isfinite(jnp.stack(self.bounds(x))))
+
+    def confines(self, g: Array, weight: Array, margin: Array) -> Any:
+        lower, upper = self.bounds(g)
+        upwards, downwards = weight + g > margin, weight - g > margin
+        return jnp.all((upwards | (upper < jnp.inf)) & (downwards | (lower > -jnp.inf)))
+
+    def open_sides(self, x: Array) -> tuple[Array, Array]:
+        lower, upper = self.bounds(x)
+        sides = jnp.isfinite(lower).astype(x.dtype) - jnp.isfinite(upper).astype(x.dtype)
+        return sides, jnp.where(sides == 0, 0, jnp.minimum(x - lower, upper - x))
+
+    def cones(self, x: Array) -> list[Cone]:
+        return [Bounds(*self.bounds(x))]
+
+    def inside(self, x: Array, push: Array) -> Array:
+        lower, upper = self.bounds(x)
+        # Only an entry on the edge of a half-line has no length of its own to go by.
+        length = jnp.maximum(self.open_sides(x)[1], jnp.abs(x))
+        length = jnp.where(
+            upper - lower < jnp.inf, (upper - lower) / 2, jnp.where(length > 0, length, 1)
+        )
+        return clamp(x, lower + push * length, upper - push * length)
 
     def is_valid(self) -> Any:
         xp = checks.namespace(self.lower, self.upper)
@@ -60,3 +94,13 @@ class NonNegative(Box):
 
     def __init__(self) -> None:
         super().__init__(0.0, np.inf)
+
+
+class WholeSpace(Box):
+    """The feasible set of a leaf with no constraint."""
+
+    def __init__(self) -> None:
+        super().__init__(-np.inf, np.inf)
+
+    def cones(self, x: Array) -> list[Cone]:
+        return []

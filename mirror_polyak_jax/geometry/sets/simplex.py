@@ -12,14 +12,16 @@ from jax.typing import ArrayLike
 from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.loops import while_loop
 from mirror_polyak_jax.core.numerics import clamp, divide, like, select, soft_threshold
-from mirror_polyak_jax.geometry.sets.base import Constraint
+from mirror_polyak_jax.geometry.sets.base import ConvexSet
 from mirror_polyak_jax.geometry.sets.box import Box
+from mirror_polyak_jax.interior.cone import Cone
+from mirror_polyak_jax.interior.orthant import Bounds
 
 # Enough to bisect from the largest float32 down to rounding.
 _MOST_ITERATIONS = 200
 
 
-class Simplex(Constraint):
+class Simplex(ConvexSet):
     """Entries that sum to ``total``, over the whole leaf or along ``axis``, and are at least 0.
 
     With ``VonNeumann`` it constrains the eigenvalues, so ``Simplex()`` is unit trace.
@@ -141,7 +143,36 @@ class Simplex(Constraint):
         """Removes the part of ``g`` that the simplex ignores, which would only add rounding."""
         return g - divide(self.sum(weights * g), self.sum(weights))
 
-    def reach(self, x: Array, g: Array) -> Array:
+    def admits(self, x: Array) -> Any:
+        # A map that works with logarithms misses the total by as many roundings as they are large.
+        noise = rounding.FORMULA * rounding.SIGNIFICANT * rounding.epsilon(x) * self.sum(jnp.abs(x))
+        balanced = jnp.all(jnp.abs(self.sum(x) - self.totals(x)) <= noise)
+        return balanced & jnp.all(clamp(x, *self.bounds(x)) == x)
+
+    def cones(self, x: Array) -> list[Cone]:
+        if self.box is None:
+            return [Bounds(*self.bounds(x))]
+        # Bounds that use up the total leave no interior, and fix the entries.
+        (lower, upper), middle = self.bounds(x), self.inside(x, jnp.ones((), x.dtype))
+        noise = rounding.SIGNIFICANT * rounding.epsilon(x) * self.sum(jnp.abs(middle))
+        fixed = jnp.minimum(self.sum(middle - lower), self.sum(upper - middle)) <= noise
+        return [Bounds(lower, jnp.where(fixed, lower, upper))]
+
+    def inside(self, x: Array, push: Array) -> Array:
+        lower, upper = self.finite_bounds(x)
+        share = divide(self.totals(x) - self.sum(lower), self.sum(upper - lower))
+        return clamp(x + push * (lower + share * (upper - lower) - x), lower, upper)
+
+    def normal(self, x: Array) -> Array:
+        return jnp.ones_like(x)
+
+    def restore(self, x: Array, free: Array) -> Array:
+        lower, upper = self.bounds(x)
+        x = clamp(x, lower, upper)
+        room = jnp.where(free, jnp.minimum(x - lower, upper - x), 0)
+        return clamp(x + room * divide(self.totals(x) - self.sum(x), self.sum(room)), lower, upper)
+
+    def reach(self, x: Array, g: Array, radius: Array | None = None) -> Array:
         if self.box is None:
             return jnp.sum(x * (g + self.max(-g)))
         # By duality any price gives an upper bound, and the one that clears the total is exact.
@@ -196,6 +227,6 @@ class Simplex(Constraint):
             )
 
 
-def is_capped(constraint: Constraint | None) -> bool:
+def is_capped(constraint: ConvexSet | None) -> bool:
     """Whether it is a simplex with bounds of its own."""
     return isinstance(constraint, Simplex) and constraint.box is not None

@@ -1,1 +1,1 @@
-"""Primal-dual Newton steps in the geometry of the feasible set."""
+"""The interior-point method, for smooth functions."""

@@ -1,41 +1,77 @@
 """A primal-dual interior-point method for a smooth function on a simple set."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.certificates.tangents import Tangent, tangent_gap
 from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.line_search import judge
 from mirror_polyak_jax.core.loops import run_if
-from mirror_polyak_jax.core.numerics import select
-from mirror_polyak_jax.methods.barrier import tuning
-from mirror_polyak_jax.methods.barrier.game import GameBarrier
-from mirror_polyak_jax.methods.barrier.interior import BarrierState, Direction, Interior
-from mirror_polyak_jax.methods.barrier.kinked import KinkBarrier
-from mirror_polyak_jax.methods.base import Method, Outcome, Proposal
+from mirror_polyak_jax.core.numerics import divide, dot, select
+from mirror_polyak_jax.interior.cone import Pair
+from mirror_polyak_jax.interior.step import advance, complementarity, degree, no_direction
+from mirror_polyak_jax.methods.barrier.leaves import Leaves
+from mirror_polyak_jax.methods.barrier.newton import (
+    Curvature,
+    NewtonStep,
+    X,
+    damping_of,
+    newton_step,
+    unsolved,
+)
+from mirror_polyak_jax.methods.base import Assess, Context, Method, Outcome, Proposal
+from mirror_polyak_jax.methods.games.barrier import GameBarrier
+from mirror_polyak_jax.methods.linear.kinked import KinkBarrier
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.probed import Probed
-from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.status import RUNNING, Status
+
+# The start moves this share of the way to the middle of the set, and again this share of that
+# each time the objective is not finite there.
+_PUSH = X("PUSH", 0.1)
+# The first step may promise this many times what the start's own size does. After each full step
+# it may promise this many times more.
+_RELAXATION = 8
+
+
+class BarrierState(NamedTuple):
+    """The last accepted point, its slacks and multipliers, and the line search from it.
+
+    Attributes:
+        push: How far the start is moved inside. It is 0 once a start has been accepted.
+        length: Of the trial in hand, as a share of the longest. At 0 a new step is needed.
+        decrement: What the last accepted step promised, ``dx' (H + S) dx``.
+        is_rounded: Whether the gradient is as small as the value can resolve.
+    """
+
+    base: Tangent
+    pairs: list[Pair]
+    step: NewtonStep
+    known: Curvature
+    push: Array
+    length: Array
+    decrement: Array
+    is_rounded: Array
 
 
 class Barrier(Method):
     """Primal-dual Newton steps in the set's own Burg or log-det geometry, for a smooth function.
 
-    The Hessian comes from autodiff, or from differences of gradients if JAX can differentiate only
-    once. It is formed for up to 48 unknowns, and for up to 1,024 if conjugate gradients are slow.
-    Beyond that, memory is linear. Each step tries one point. With a ``Euclidean`` map or an L1
-    term, active bounds and zeros are exact. In ``solve`` it also solves dense matrix games,
-    and hinge and quantile models.
+    Each step is Mehrotra's predictor and corrector, and tries one point. The Hessian comes from
+    autodiff, or from differences of gradients if JAX can differentiate only once. It is formed for
+    up to 48 unknowns, and for up to 1,024 if conjugate gradients are slow. Beyond that, memory is
+    linear. With a ``Euclidean`` map or an L1 term, active bounds and zeros are exact. In ``solve``
+    it also solves dense matrix games, and hinge and quantile models.
 
     >>> fun = lambda x: jnp.sum((x - jnp.array([0.25, 2.0])) ** 2)
     >>> box = mp.Euclidean(constraint=mp.Box(0.0, 1.0))
     >>> print(mp.minimize(fun, jnp.zeros(2), mirror=box, method=mp.Barrier()).x.round(2))
     [0.25 1.  ]
 
-    Reference: Nocedal and Wright, "Numerical Optimization", 2006, chapter 19.
+    Reference: Nocedal and Wright, "Numerical Optimization", 2006, chapters 14 and 19.
     """
 
     leaves_start = True
@@ -48,66 +84,148 @@ class Barrier(Method):
             raise ValueError("method: Barrier cannot see into a `project` of your own. Use Bundle.")
 
     def formulate(self, problem: AbstractProblem) -> AbstractProblem:
-        return Probed.of(problem.primal(), combines=False)
+        return Probed.of(problem.primal())
 
-    def init(
-        self, problem: Probed, first: Iterate, assess: Callable[[Any], Iterate]
-    ) -> tuple[Iterate, Any]:
-        x, zero = first.grads.x, jnp.zeros_like(first.score.value)
-        interior = Interior(problem, x)
-        terms = interior.start(zero + tuning.PUSH)[1]
-        moves = jax.eval_shape(lambda: interior.moves(terms, interior.models(terms, zero), x, zero))
-        moves = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), moves)
-        direction = Direction(
-            0 * x, moves, zero, zero, zero, zero, zero > 0, zero, jnp.ones_like(x)
-        )
-        numbers = zero + tuning.PUSH, zero, zero + tuning.FIRST_CENTERING, zero, zero, zero
-        idle = jnp.zeros((), jnp.int32)
-        return first, BarrierState(first.grads, terms, direction, *numbers, zero + jnp.inf, idle)
+    def patience(self, state: Any) -> Any:
+        return 8
 
-    def ask(
-        self, problem: Probed, current: Iterate, state: Any, tolerance: Array, active: Array
-    ) -> Proposal:
-        stuck = is_stuck(state)  # A new start centres the multipliers again.
-        push, idle = (
-            jnp.where(stuck, tuning.RESTART, state.push),
-            jnp.where(stuck, 0, state.idle_trials),
-        )
-        state = state._replace(
-            push=push, idle_trials=idle, length=jnp.where(stuck, 0, state.length)
-        )
-        interior, starting = Interior(problem, state.base.x), state.push > 0
-        due = active & ~starting & (state.length == 0)
-        direction = run_if(due, lambda _: interior.direction(state, due), state.direction)
-        length = jnp.where(due, direction.longest, state.length)
-        state = state._replace(direction=direction, length=length)
-        x, terms = select(starting, interior.start(state.push), interior.advanced(state))
-        return Proposal(interior.probe(x, terms, state), state, length, jnp.int32(Status.SUCCESS))
+    def init(self, problem: Probed, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
+        base, zero = first.tangent, jnp.zeros_like(first.score.value)
+        pairs, known = _start(Leaves(problem), base)
+        step = NewtonStep(no_direction(unsolved(base.x), pairs, zero.dtype), zero)
+        return first, BarrierState(base, pairs, step, known, zero + _PUSH, zero, zero, zero > 0)
+
+    def ask(self, problem: Probed, current: Iterate, state: Any, context: Context) -> Proposal:
+        leaves, starting = Leaves(problem), state.push > 0
+        due = context.active & ~starting & (state.length == 0)
+
+        def new_step(old: tuple[NewtonStep, Curvature]) -> tuple[NewtonStep, Curvature]:
+            return newton_step(leaves, state.base, state.pairs, old[1], context.idle_steps > 0, due)
+
+        step, known = run_if(due, new_step, (state.step, state.known))
+        state = state._replace(step=step, known=known, length=jnp.where(due, 1, state.length))
+        direction, x = step.direction, state.base.x
+        t = state.length * direction.lengths[0]
+        moved = leaves.restore(x + t * direction.solution.dx, x == x)
+        x = jnp.where(starting, leaves.inside(x, state.push), moved)
+        probe = leaves.probe(x, state.pairs, direction.predictor, _advanced(state))
+        return Proposal(probe._replace(candidate=jnp.where(starting, x, probe.candidate)), state, t)
 
     def tell(self, problem: Probed, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
-        state, tangent = proposal.state, new.grads
-        interior, starting = Interior(problem, state.base.x), state.push > 0
-        finite = jnp.isfinite(tangent.value + tangent.gap) & interior.contains(tangent.x)
-        lower, shrink = interior.judge(state, tangent)
-        accepted = finite & (starting | lower)
-        following = select(
-            starting, interior.started(state, tangent), interior.stepped(state, tangent)
-        )
-        refused = interior.refused(state, tangent, jnp.where(finite, shrink, tuning.SHRINK[0]))
-        state = select(accepted, following, refused)._replace(direction=state.direction)
+        state, tangent, t, leaves = proposal.state, new.tangent, proposal.stepsize, Leaves(problem)
+        base, solved, starting = state.base, state.step.direction.solution, state.push > 0
 
-        rounded = interior.is_rounded(state)
-        status = jnp.where(rounded & ~starting, Status.STATIONARY, Status.SUCCESS)
-        lost = starting & ~finite & (state.push < rounding.epsilon(state.push))
-        status = jnp.where(lost, Status.NON_FINITE, status).astype(jnp.int32)
-        return Outcome(select(finite, new, old), state, proposal.stepsize, status)
+        # The merit function is the objective plus the cones' quadratic model. So only the
+        # objective's departure from its own model can reject a step.
+        linear, bend = dot(solved.force, solved.dx), t * state.step.bend
+        first = dot(base.gradient, solved.dx) + linear
+        slope = dot(tangent.gradient, solved.dx) + linear + bend
+        rise = (tangent.value - base.value) + t * (linear + bend / 2)
+        sizes = jnp.abs(tangent.gradient) + jnp.abs(base.gradient)
+        noise = (
+            rounding.SUM * rounding.epsilon(t) * (jnp.abs(base.value) + dot(sizes, jnp.abs(base.x)))
+        )
+        slope_noise = rounding.SUM * rounding.epsilon(t) * dot(sizes, jnp.abs(solved.dx))
+        accepted, shorter = judge(t, first, rise, slope - slope_noise, noise)
+        accepted = tangent.is_finite & (starting | accepted)
+
+        estimate = _estimate(problem, state, new, -first, slope)
+        estimate = jnp.where(accepted & ~starting, estimate, jnp.inf)
+        stepped = state._replace(
+            base=tangent,
+            pairs=_advanced(state),
+            known=_learnt(state, tangent, -t * first),
+            length=0 * t,
+            decrement=-first,
+            is_rounded=state.is_rounded | (estimate <= rounding.SUM * noise),
+        )
+        pairs, known = _start(leaves, tangent)
+        started = BarrierState(tangent, pairs, state.step, known, 0 * t, 0 * t, t + jnp.inf, t < 0)
+        length = state.length * divide(shorter, t)
+        # A direction along which nothing is accepted is given up for a new start.
+        lost = ~starting & ~(length > rounding.epsilon(t) ** 2)
+        refused = state._replace(push=jnp.where(lost, _PUSH**2, _PUSH * state.push), length=length)
+        following = select(accepted, select(starting, started, stepped), refused)
+
+        hopeless = starting & ~accepted & (state.push < rounding.epsilon(t))
+        # Where a gap is to come, the complementarity shows progress long before the gap does.
+        left = jnp.maximum(complementarity(following.pairs, t.dtype), noise)
+        return Outcome(
+            select(tangent.is_finite, new, old),
+            following._replace(step=state.step),
+            t,
+            jnp.where(hopeless, Status.NON_FINITE, RUNNING),
+            jnp.where(problem.has_bound, jnp.where(accepted, left, jnp.inf), estimate),
+            is_searching=~accepted,
+        )
 
 
 def has_barrier(problem: AbstractProblem) -> bool:
     return not any(getattr(m, "has_own_projection", False) for m in problem.primal().maps)
 
 
-def is_stuck(state: BarrierState) -> Array:
-    """Whether Newton's method has stopped working short of rounding, as it does at a kink."""
-    patience = min(tuning.KINK_TRIALS + state.base.x.size // 2, tuning.MOST_KINK_TRIALS)
-    return ((state.idle_trials > patience) | jnp.isnan(state.length)) & (state.push == 0)
+def restarted(state: BarrierState, base: Tangent) -> BarrierState:
+    """The state that begins anew close to ``base``."""
+    return state._replace(base=base, push=jnp.full_like(state.push, _PUSH**2))
+
+
+def _advanced(state: BarrierState) -> list[Pair]:
+    direction = state.step.direction
+    return advance(state.pairs, direction.moves, state.length * direction.lengths)
+
+
+def _start(leaves: Leaves, at: Tangent) -> tuple[list[Pair], Curvature]:
+    """A point of the central path whose complementarity is about the gap."""
+    distances, dtype = leaves.open_sides(at.x)[1], at.x.dtype
+    sizes = jnp.maximum(jnp.abs(at.x), distances)
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    local = dot(jnp.abs(at.gradient), sizes) + leaves.problem.flat_penalty(sizes)
+    gap = jnp.maximum(
+        jnp.where(at.gap < jnp.inf, at.gap, local), float(jnp.finfo(dtype).tiny) ** 0.45
+    )
+    depth = _RELAXATION * gap
+    diagonal = jnp.zeros_like(at.x) + jnp.mean(at.gradient * (at.gradient / depth))
+    known = Curvature(diagonal, jnp.zeros_like(at.x), depth, distances, jnp.zeros((), bool))
+    return leaves.centered(at.x, divide(gap, degree(leaves.cones, dtype))), known
+
+
+def _learnt(state: BarrierState, new: Tangent, promised: Array) -> Curvature:
+    """The diagonal is scaled to fit the step, and the damping follows the line search."""
+    known, move = state.known, new.x - state.base.x
+    ratio = divide(dot(move, new.gradient - state.base.gradient), dot(move, known.diagonal * move))
+    is_measured = state.step.direction.solution.is_accurate
+    depth = jnp.where(
+        state.length == 1, _RELAXATION * known.depth, jnp.minimum(known.depth, promised)
+    )
+    return known._replace(
+        diagonal=jnp.where((ratio > 0) & ~is_measured, ratio, 1) * known.diagonal,
+        depth=jnp.where((depth > 0) & (depth < jnp.inf), depth, known.depth),
+    )
+
+
+def _estimate(problem: Probed, state: Any, new: Iterate, decrement: Array, slope: Array) -> Array:
+    """How far the new point is above the minimum, if the step to it bears out Newton's model.
+
+    It is the decrement, plus what the new gradient promises if each entry takes a Newton step of
+    its own. Neither depends on any variable's units.
+    """
+    if problem.has_bound is True:
+        return new.tangent.gap
+    known, tangent, solved = state.known, new.tangent, state.step.direction.solution
+    weights, eps = problem.l1_weights(), rounding.epsilon(decrement)
+    pressure = jnp.abs(
+        tangent.gradient + jnp.where(tangent.x == 0, 0, weights * jnp.sign(tangent.x))
+    )
+    radius = divide(pressure, known.diagonal, jnp.inf)
+    estimate = jnp.abs(decrement) + tangent_gap(problem, new.points, tangent.gradient, radius)
+    # Wolfe's condition: the curvature that the model assumed was really there. A decrement that
+    # grows shows a Hessian that held only nearby, as it does beside a kink.
+    confirmed = (slope >= -decrement / 2) & (decrement <= 2 * jnp.abs(state.decrement))
+    # A step of a few roundings of x confirms nothing, but needs no confirming unless it was damped.
+    damped = dot(solved.dx, damping_of(known) * solved.dx)
+    damped += rounding.SIGNIFICANT * eps * dot(solved.scaled, solved.scaled)
+    rounded = estimate <= (rounding.SUM * eps) ** 2 * dot(tangent.x, known.diagonal * tangent.x)
+    estimate = jnp.where(
+        rounded & (damped <= decrement / 2), 0, jnp.where(confirmed, estimate, jnp.inf)
+    )
+    return jnp.where(solved.is_accurate, estimate, jnp.inf)

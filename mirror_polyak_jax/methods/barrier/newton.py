@@ -1,30 +1,200 @@
-"""The Newton direction: from products with the Hessian, or from the Hessian where it is small."""
+"""The interior-point direction for a function: its Newton system, and how that is solved.
 
+With the gradient ``g``, the Hessian ``H``, and the cones' force ``u`` and stiffness ``S``, it is
+
+    (H + S + diag(damping)) dx = -(g + u + pull + drift)
+
+on the moves that keep the equalities. ``damping`` keeps a step finite where nothing curves, and
+``drift`` holds an entry that the objective ignores, which a barrier would push to infinity.
+"""
+
+import os
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.core.linalg import as_dense, conjugate_gradients, factorize, solve_factored
+from mirror_polyak_jax.certificates.tangents import Tangent
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.linalg import (
+    as_dense,
+    conjugate_gradients,
+    estimate_diagonal,
+    factorize,
+    hessian_product,
+    solve_factored,
+)
 from mirror_polyak_jax.core.loops import run_if
-from mirror_polyak_jax.core.rounding import FORMULA, epsilon
-from mirror_polyak_jax.methods.barrier import tuning
+from mirror_polyak_jax.core.numerics import divide, dot, mean_log, soft_threshold
+from mirror_polyak_jax.interior.cone import Pair
+from mirror_polyak_jax.interior.step import Direction, complementarity, degree, predictor_corrector
+from mirror_polyak_jax.methods.barrier.leaves import Leaves
+from mirror_polyak_jax.methods.barrier.scaling import Scaling
 
 Linear = Callable[[Array], Array]
+X = lambda name, default: float(os.environ.get(name, default))
+
+# The Hessian is formed up to the first size, and up to the second once conjugate gradients are slow.
+_ALWAYS_DENSE, _MOST_DENSE = 48, 1024
+# Conjugate gradients leave this relative residual, or its square when they must be careful.
+_FORCING, _MOST_ITERATIONS = X("FORCING", 0.04), 2000
+# An entry that the objective ignores settles this many times as far from its bound as it started.
+_DRIFT = 100
 
 
-def solve_newton(matrix: Linear, rhs: Array, slow: Array, active: Array) -> tuple[Array, Array]:
-    """The solution, and whether conjugate gradients have proved slow, now or before."""
-    size = rhs.size
+class Curvature(NamedTuple):
+    """What earlier steps have shown of the objective, with an entry for each variable.
 
-    def dense(_: Array) -> Array:
-        return solve_factored(factorize(as_dense(matrix, rhs).T, FORMULA * epsilon(rhs)), rhs)
+    Attributes:
+        diagonal: That of the Hessian, or an estimate.
+        steepness: The recent size of the gradient of the Lagrangian.
+        depth: The damping is ``steepness^2 / depth`` (Levenberg and Marquardt). So with no
+            curvature, a step in any one entry promises a decrease of ``depth``, whatever its units.
+        span: The distance from its bound at which the objective last pulled the entry outwards.
+        is_slow: Whether conjugate gradients have proved slow.
+    """
 
-    if size <= tuning.ALWAYS_DENSE:
-        return dense(rhs), slow
-    if size > tuning.MOST_DENSE:
-        y, count = conjugate_gradients(matrix, rhs, tuning.FORCING, tuning.MOST_ITERATIONS, active)
-        return y, slow | (count > tuning.SLOW_ITERATIONS)
-    most = int(tuning.DENSE_COST * size)
-    y, count = conjugate_gradients(matrix, rhs, tuning.FORCING, most, active & ~slow)
-    slow |= count >= most
-    return run_if(active & slow, dense, y), slow
+    diagonal: Array
+    steepness: Array
+    depth: Array
+    span: Array
+    is_slow: Array
+
+
+class Solved(NamedTuple):
+    """A solution of the Newton system.
+
+    Attributes:
+        scaled: ``dx`` in the variables of the ``Scaling``.
+        force: ``u + pull + drift``, projected as ``dx`` is.
+        is_accurate: Whether the system was solved well enough to judge stationarity by.
+        iterations: Of conjugate gradients.
+    """
+
+    dx: Array
+    scaled: Array
+    force: Array
+    is_accurate: Array
+    iterations: Array
+
+
+class NewtonStep(NamedTuple):
+    """``direction.solution`` is ``Solved``. ``bend`` is ``dx' S dx``."""
+
+    direction: Direction
+    bend: Array
+
+
+def unsolved(x: Array) -> Solved:
+    zeros = jnp.zeros_like(x)
+    return Solved(zeros, zeros, zeros, jnp.zeros((), bool), jnp.zeros((), jnp.int32))
+
+
+def damping_of(known: Curvature) -> Array:
+    return known.steepness * (known.steepness / known.depth)
+
+
+def newton_step(
+    leaves: Leaves,
+    base: Tangent,
+    pairs: list[Pair],
+    known: Curvature,
+    careful: Array,
+    active: Array,
+) -> tuple[NewtonStep, Curvature]:
+    """The step from ``base``. A ``careful`` one measures the diagonal and solves accurately."""
+    x, cones, size = base.x, leaves.linearized(pairs, base.x), base.x.size
+    force = leaves.gather([cone.force(cone.pair.dual) for cone in cones])
+    hessian = hessian_product(leaves.problem.flat_smooth_value, x)
+    mu = divide(complementarity(pairs, x.dtype), degree(cones, x.dtype))
+    sides, distances = leaves.open_sides(x)
+    pulled_out = sides * base.gradient * distances < -mu / 2
+    residual = jnp.where(leaves.unbounded(x), jnp.abs(base.gradient + force), 0)
+    known = known._replace(
+        steepness=jnp.maximum(residual, known.steepness / X("DECAY", 4)),
+        span=jnp.where(pulled_out, jnp.maximum(known.span, distances), known.span),
+    )
+    is_dense = size <= _ALWAYS_DENSE or (size <= _MOST_DENSE and known.is_slow)
+    if is_dense is not True:
+        measure = active & careful & ~jnp.asarray(is_dense)
+        diagonal = run_if(measure, lambda _: _measured_diagonal(hessian, x), known.diagonal)
+        known = known._replace(diagonal=diagonal)
+
+    damping = damping_of(known)
+    curvatures = leaves.problem.unflatten(known.diagonal + damping)
+    scalings = list(map(Scaling, leaves.regions, leaves.by_leaf(cones), curvatures))
+    root, transpose, ignored = (
+        lambda vector, method=method: leaves.map(method, scalings, vector)
+        for method in (Scaling.root, Scaling.transpose, Scaling.ignored)
+    )
+
+    def stiffen(dx: Array) -> Array:
+        return leaves.gather([c.stiffen(r) for c, r in zip(cones, leaves.spread(dx), strict=True)])
+
+    def product(y: Array, hessian: Linear) -> Array:
+        dx = root(y)
+        return transpose(hessian(dx) + stiffen(dx) + damping * dx) + ignored(y)
+
+    def factored(_: Any) -> Any:
+        exact = as_dense(hessian, x)
+        matrix = jax.vmap(transpose)(jax.vmap(transpose)(exact).T)
+        matrix += as_dense(lambda y: product(y, jnp.zeros_like), x)
+        return factorize(matrix, rounding.epsilon(x)), jnp.maximum(jnp.diagonal(exact), 0)
+
+    if size <= _MOST_DENSE:
+        nothing = (jnp.zeros_like(x, shape=(size, size)), x), known.diagonal
+        factor, diagonal = (
+            factored(None) if is_dense is True else run_if(active & is_dense, factored, nothing)
+        )
+        known = known._replace(diagonal=diagonal)
+
+    def system(pulls: list[Array], mu: Array, last: Solved) -> tuple[Solved, list[Array]]:
+        pushed = force + leaves.gather(pulls) + divide(mu * sides, _DRIFT * known.span)
+        rhs, accurate, count = (
+            -transpose(base.gradient + pushed),
+            jnp.asarray(is_dense),
+            last.iterations,
+        )
+        y = last.scaled
+        if is_dense is not True:
+            # Forming the Hessian costs about as much as a product for every fourth unknown.
+            most = size // 4 if size <= _MOST_DENSE else _MOST_ITERATIONS
+            shift = rounding.FORMULA * rounding.epsilon(x)
+            forcing = jnp.where(careful, _FORCING**2, _FORCING).astype(x.dtype)
+            rest = rhs - product(y, hessian)
+            found = conjugate_gradients(
+                lambda y: product(y, hessian) + shift * y, rest, forcing, most, active & ~accurate
+            )
+            y, count = y + found.solution, count + found.iterations
+            accurate |= careful & found.converged
+        if is_dense is True:
+            y = solve_factored(factor, rhs)
+        elif size <= _MOST_DENSE:
+            y = run_if(active & is_dense, lambda _: solve_factored(factor, rhs), y)
+        y -= ignored(y)
+        dx = root(y)
+        return Solved(dx, y, pushed, accurate, count), leaves.spread(dx)
+
+    # Lowering mu far below the dual residual would strand the point next to the boundary.
+    scaled = transpose(base.gradient + force)
+    least_mu = jnp.minimum(
+        X("FLOOR", 0.01) * divide(dot(scaled, scaled), degree(cones, x.dtype)), X("CAP", 1) * mu
+    )
+    least_mu = jnp.maximum(least_mu, X("SIGMA", 0) * mu)
+    direction = predictor_corrector(cones, system, unsolved(x), least_mu)
+    dx, iterations = direction.solution.dx, direction.solution.iterations
+    known = known._replace(
+        is_slow=known.is_slow | (iterations >= min(size, _MOST_DENSE) // X("SLOW", 4))
+    )
+    return NewtonStep(direction, dot(dx, stiffen(dx))), known
+
+
+def _measured_diagonal(hessian: Linear, x: Array) -> Array:
+    """From random products. Entries that are within their noise of the typical one are set to it."""
+    diagonal = estimate_diagonal(hessian, x)
+    typical, logs = mean_log(diagonal), jnp.log(jnp.where(diagonal > 0, diagonal, 1))
+    return jnp.where(
+        diagonal > 0, jnp.exp(typical + soft_threshold(logs - typical, jnp.ones_like(x))), 0
+    )

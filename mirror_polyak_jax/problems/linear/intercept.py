@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirror_polyak_jax.core.factorizations import cholesky, solve_triangular
 from mirror_polyak_jax.core.numerics import divide, like
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.core.small_newton import Local, damped_newton
@@ -16,13 +16,13 @@ _MOST_ROUNDS = 50
 
 
 def intercept_solver(
-    datafit: Datafit, v: Array, y: Array, extra: Array | None = None
+    datafit: Datafit, v: Array, extra: Array | None = None
 ) -> Callable[[Array], Array]:
     """Divides by the Hessian of the loss in the intercept, at predictions ``v``.
 
     ``extra`` is added to the curvature of each prediction.
     """
-    eps = epsilon(v)
+    eps, y = epsilon(v), datafit.gradient(v)
     # Where the loss is linear, as Huber's is far out, this gives a long but finite step.
     floor = eps**0.5 * divide(jnp.sum(jnp.abs(y), axis=0), jnp.max(jnp.abs(v), axis=0, initial=1))
     if not datafit.couples_outputs:
@@ -34,10 +34,10 @@ def intercept_solver(
     matrix = datafit.summed_hessian(v) + (0 if extra is None else jnp.diag(jnp.sum(extra, axis=0)))
     diagonal = jnp.diagonal(matrix)
     ridge = eps**0.5 * diagonal + floor
-    factor = jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(ridge > 0, ridge, 1)))
+    factor = cholesky(matrix + jnp.diag(jnp.where(ridge > 0, ridge, 1)))
 
     def solve(rhs: Array) -> Array:
-        solution = jax.scipy.linalg.cho_solve((factor, True), rhs)
+        solution = solve_triangular(factor, solve_triangular(factor, rhs), transpose=True)
         return solution - jnp.mean(solution) if datafit.loss.traits.ignores_shifts else solution
 
     return solve
@@ -60,7 +60,7 @@ def best_intercept_shift(datafit: Datafit, v: Array, active: Array) -> tuple[Arr
         shifted = v + like(shift, v)
         (value, noise), y = datafit.value_and_noise(shifted), datafit.gradient(shifted)
         imbalance = jnp.sum(y, axis=0)
-        step = -intercept_solver(datafit, shifted, y)(imbalance)
+        step = -intercept_solver(datafit, shifted)(imbalance)
         return Local(value, noise, imbalance, step, is_balanced(datafit, shifted, jnp.abs(shift)))
 
     zero = jnp.zeros_like(v, shape=v.shape[1:])

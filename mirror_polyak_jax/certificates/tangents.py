@@ -1,0 +1,113 @@
+"""Cuts, and what they prove.
+
+A cut lies below the objective everywhere, and so does a convex combination of cuts. Its minimum
+over the feasible set is therefore below ``f*``. For the tangent at ``x``, the gap is that of Frank
+and Wolfe, ``max <g, x - y>``. It is finite on a bounded set, on any set if a modulus of strong
+convexity bends the cut, and on an open side if the slope points inwards.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.numerics import add_up, all_of, divide, dot, like, matmul
+from mirror_polyak_jax.geometry.base import Point
+from mirror_polyak_jax.problems.probed import Probe, Probed
+
+
+class Cut(NamedTuple):
+    """``constant + <slope, y> + modulus |y|^2 / 2``, which is below the objective everywhere.
+
+    It leaves out the L1 terms that the maps keep exact. ``slope`` is flat. Leading axes stack cuts.
+    """
+
+    constant: Array
+    slope: Array
+
+
+class Tangent(NamedTuple):
+    """What one evaluation says of the probed point ``x``, in flat vectors.
+
+    Attributes:
+        x: The point.
+        value: The objective without its L1 terms.
+        gradient: The gradient of that.
+        gap: What the tangent alone proves of ``x``.
+        is_finite: Whether ``x`` is feasible, and the value and the gradient are finite.
+    """
+
+    x: Array
+    value: Array
+    gradient: Array
+    gap: Array
+    is_finite: Array
+
+
+def combine(cuts: Cut, weights: Array, size: Array) -> Cut:
+    """The combination with any weights, lowered by its rounding error near ``size``."""
+    shares = divide(jnp.maximum(weights, 0), jnp.sum(jnp.maximum(weights, 0)), jnp.nan)
+    constants = jnp.where(shares == 0, 0, cuts.constant)
+    terms = dot(shares, jnp.abs(constants) + matmul(jnp.abs(cuts.slope), size))
+    return Cut(dot(shares, constants) - rounding.epsilon(terms) * terms, matmul(shares, cuts.slope))
+
+
+def cut_gap(
+    problem: Probed, cut: Cut, points: list[Point], value: Array, terms: Array, radius: Array | None
+) -> Array:
+    """``value``, which the objective has at ``points``, less the minimum of a cut.
+
+    ``terms`` is the size of what each entry of the slope was summed from. With a ``radius``, the
+    minimum is over the points that near, which proves nothing.
+    """
+    x, modulus = problem.flatten(points), problem.strong_convexity
+    above = (value - cut.constant) - dot(cut.slope + modulus * x / 2, x)
+    above -= problem.flat_penalty(x, problem.cutting_maps)
+    gap = above + _descent(problem, points, cut.slope + modulus * x, terms, radius)
+    return jnp.where(jnp.isnan(gap), jnp.inf, gap)
+
+
+def tangent_gap(problem: Probed, probe: Probe, gradient: Array, radius: Array | None) -> Array:
+    """The same for the tangent. The value does not enter, so a constant costs it no digits."""
+    x, slope = problem.flatten(probe.points), slope_of(problem, probe, gradient)
+    gap = _descent(problem, probe.points, slope, jnp.abs(gradient), radius)
+    if (weights := problem.cut_l1_weights()) is not None:
+        gap += dot(weights * jnp.sign(x) - (slope - gradient), x)
+    return jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap))
+
+
+def slope_of(problem: Probed, probe: Probe, gradient: Array) -> Array:
+    """That of the tangent. Any slope within an L1 term's weights gives a line below the term."""
+    weights = problem.cut_l1_weights()
+    return (
+        gradient if weights is None else gradient + jnp.clip(probe.subgradient, -weights, weights)
+    )
+
+
+def _descent(
+    problem: Probed, points: list[Point], slope: Array, terms: Array, radius: Array | None
+) -> Array:
+    """How far a cut with this slope at ``points`` can fall from there."""
+    leaves = list(zip(problem.cutting_maps, points, problem.unflatten(slope), strict=True))
+    radii = [None] * len(points) if radius is None else problem.unflatten(radius)
+    linear = add_up(
+        (m.reach(point, g, r) for (m, point, g), r in zip(leaves, radii, strict=True)), slope.dtype
+    )
+    if radius is None:
+        noise = rounding.FORMULA * rounding.epsilon(slope) * (terms + problem.l1_weights())
+        confined = all_of(
+            m.region(g).confines(g, like(0 if m.l1 is None else m.l1, g), margin)
+            for (m, _, g), margin in zip(leaves, problem.unflatten(noise), strict=True)
+        )
+        linear = jnp.where(confined, linear, jnp.inf)
+    if problem.modulus is None:
+        return linear
+    modulus, bent = problem.strong_convexity, []
+    for m, (x, _), g in leaves:
+        step = like(divide(1, modulus), x)
+        y = m.prox(x - step * g, step)
+        bent.append(m.penalty(x) - m.penalty(y) - jnp.sum((g + modulus * (y - x) / 2) * (y - x)))
+        if m.is_cone or (m.constraint is not None and m.constraint.couples_entries):
+            bent.append(rounding.FORMULA * rounding.epsilon(x) * jnp.sum(step * g * g))
+    return jnp.where(modulus > 0, jnp.fmin(jnp.abs(add_up(bent, slope.dtype)), linear), linear)

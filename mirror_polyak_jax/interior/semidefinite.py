@@ -1,0 +1,77 @@
+"""Positive definite matrices. Leading axes are a batch of them.
+
+Reference: Todd, Toh and Tütüncü, "On the Nesterov-Todd direction in semidefinite programming",
+1998.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.core.factorizations import cholesky, eigh, eigvalsh, solve_triangular, svd
+from mirror_polyak_jax.core.numerics import matmul
+from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.core.spectral import (
+    congruence,
+    diagonal_of,
+    identity_like,
+    outer,
+    symmetrize,
+)
+from mirror_polyak_jax.interior.cone import Cone, Pair
+
+
+class Semidefinite(Cone):
+    """The slack is the matrix ``X`` itself, and its multiplier is a matrix ``Z``.
+
+    The scaling ``R`` of Nesterov and Todd makes ``R^-1 X R^-T`` and ``R' Z R`` the same diagonal
+    matrix, ``levels``. In those coordinates a step is that of a scalar inequality.
+    """
+
+    def __init__(self, x: Array) -> None:
+        self.degree = jnp.asarray(math.prod(x.shape[:-1]), x.dtype)
+
+    def centered(self, argument: Array, mu: Array) -> Pair:
+        root = solve_triangular(cholesky(argument), identity_like(argument))
+        return Pair(argument, mu * matmul(root.mT, root))
+
+    def argument(self, slack: Array) -> Array:
+        return slack
+
+    def pull(self, dual: Array) -> Array:
+        return -dual
+
+    def linearize(self) -> None:
+        factor = cholesky(self.pair.slack)
+        squares, vectors = eigh(congruence(factor, self.pair.dual))
+        self.levels = jnp.sqrt(jnp.abs(squares))
+        self.root = matmul(factor, vectors) / jnp.sqrt(self.levels)[..., None, :]
+        self.inverse = matmul(self.root.mT, self.pair.dual) / self.levels[..., :, None]
+        self.metric = matmul(self.inverse.mT, self.inverse)
+        self.diagonal = outer(diagonal_of(self.metric))
+
+    def _scaled(self, move: Pair) -> Array:
+        return jnp.stack(
+            [congruence(self.inverse.mT, move.slack), congruence(self.root, move.dual)]
+        )
+
+    def stiffen(self, change: Array) -> Array:
+        return congruence(self.metric, change)
+
+    def move(self, change: Array, mu: Array, predictor: Pair) -> Pair:
+        ds, levels = symmetrize(change), self.levels[..., None]
+        second_order = 2 * symmetrize(matmul(*self._scaled(predictor))) / (levels + levels.mT)
+        target = (mu / levels - levels) * identity_like(ds) - second_order
+        dz = congruence(self.inverse, target - congruence(self.inverse.mT, ds))
+        return Pair(ds, symmetrize(dz))
+
+    def rates(self, move: Pair) -> Array:
+        relative = self._scaled(move) * outer(self.levels**-0.5)[None]
+        return -jnp.min(eigvalsh(relative).reshape(2, -1), axis=1)
+
+    def eigenbasis(self, curvature: Array) -> tuple[Array | None, Array]:
+        # The curvature of entry (i, j) is taken to be the geometric mean of those of (i, i), (j, j).
+        units = diagonal_of(curvature + epsilon(curvature) ** 2 * self.diagonal)[..., None] ** 0.25
+        vectors, values = svd(units * self.root)
+        return vectors / units, 1 + outer(values**-2)

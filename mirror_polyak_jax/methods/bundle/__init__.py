@@ -1,0 +1,1 @@
+"""The level bundle method, for functions with kinks."""

@@ -1,0 +1,1 @@
+"""The default methods for matrix games."""

@@ -1,0 +1,1 @@
+"""The default methods for linear models, which use their structure."""

@@ -1,0 +1,146 @@
+"""The interior-point method for a linear model with a hinge or quantile loss."""
+
+import os
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core.linalg import factorize, solve_factored
+from mirror_polyak_jax.core.numerics import divide, dot, like, select
+from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.interior.cone import Cone, Pair
+from mirror_polyak_jax.interior.orthant import Kinks
+from mirror_polyak_jax.interior.step import advance, complementarity, predictor_corrector
+from mirror_polyak_jax.methods.base import Assess, Context, Method, Outcome, Proposal, ending_after
+from mirror_polyak_jax.problems.base import AbstractProblem
+from mirror_polyak_jax.problems.linear.kinked_model import KinkedModel
+from mirror_polyak_jax.problems.linear.model import Position
+from mirror_polyak_jax.problems.linear.normal_equations import NormalEquations
+from mirror_polyak_jax.status import Status
+
+X = lambda name, default: float(os.environ.get(name, default))
+
+# A matrix is factorised if it has at most this many rows. Otherwise, conjugate gradients.
+MOST_DENSE = 2500
+
+
+class KinkState(NamedTuple):
+    """``pairs`` holds the slacks and multipliers of the rows, and then of the penalty's cones."""
+
+    x: Array
+    intercept: Array | None
+    pairs: list[Pair]
+
+
+class KinkBarrier(Method):
+    """Each row is a kink in its residual, and the force of that kink is its dual point ``y``.
+
+    An L1 term and a sign constraint are cones on the columns. A step solves the normal equations
+    in ``A' D A``, or in ``A D A'`` for wide data, where ``D`` is the stiffness of the cones.
+
+    Reference: Portnoy and Koenker, "The Gaussian hare and the Laplacian tortoise", 1997.
+    """
+
+    def supports(self, problem: AbstractProblem) -> bool:
+        return isinstance(problem, KinkedModel) and problem.penalty.is_elastic_net
+
+    def prepare(self, problem: Any) -> AbstractProblem:
+        n, d = problem.operator.shape
+        if (
+            problem.prepared is not None
+            or not problem.penalty.is_ridge
+            or n > min(d - 1, MOST_DENSE)
+        ):
+            return problem
+        # With an L2 term alone, the kernel of wide data changes only by the factor 1 / lam.
+        fixed = jax.tree.map(jax.lax.stop_gradient, problem)
+        weights = like(fixed.penalty.lam / fixed.penalty.l2, fixed.zeros(d))
+        return problem._replace(prepared=fixed.operator.kernel(weights))
+
+    def patience(self, state: Any) -> Any:
+        return 8
+
+    def init(self, problem: KinkedModel, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
+        (x, intercept, _), (lower, upper) = first.points, problem.dual_bounds
+        rows, *columns = _cones(problem, x)
+        width, residuals = upper - lower, problem.predictions(x, intercept)
+        mu = divide(dot(width, jnp.abs(residuals)) + problem.penalty.value(x), rows.degree)
+        if (
+            problem.penalty.nonnegative
+        ):  # Its multiplier starts as large as a column's slope may be.
+            x += divide(mu, jnp.sqrt(problem.operator.column_squares(width**2)), 1)
+        pairs = [rows.centered(residuals, mu), *(cone.centered(x, mu) for cone in columns)]
+        if X("START", 0):
+            y = jnp.where((lower < 0) & (upper > 0) & (X("START", 0) == 1), 0, (lower + upper) / 2)
+            room = jnp.stack([y - lower, upper - y])
+            pairs[0] = rows._pair(
+                jnp.maximum(jnp.stack([-residuals, residuals]), 0) + divide(2 * mu, width)[None],
+                room,
+            )
+        return first, KinkState(x, intercept, pairs)
+
+    def ask(self, problem: KinkedModel, current: Iterate, state: Any, context: Context) -> Proposal:
+        x, intercept, pairs = state
+        arguments = [problem.predictions(x, intercept)] + [x] * (len(pairs) - 1)
+        rows, *columns = cones = list(
+            map(lambda c, *at: c.at(*at), _cones(problem, x), pairs, arguments)
+        )
+        y, *forces = (cone.force(cone.pair.dual) for cone in cones)
+        gradient = problem.penalty.l2 * x + problem.operator.rmatvec(y) + sum(forces)
+        ridge = like(problem.penalty.l2, x) + sum(cone.diagonal for cone in columns)
+        solve = _solver(problem, rows.diagonal, ridge)
+
+        def system(pulls: list[Array], mu: Array, last: Any) -> tuple[Any, list[Array]]:
+            change = solve(gradient + sum(pulls[1:]), pulls[0], jnp.sum(y))
+            return change[:2], [change.image] + [change.x] * len(columns)
+
+        step = predictor_corrector(cones, system, (x, intercept), jnp.zeros_like(context.tolerance))
+        lengths = (
+            step.lengths if X("SEP", 0) else jnp.full_like(step.lengths, jnp.min(step.lengths))
+        )
+        t = lengths[0]
+        x, intercept = jax.tree.map(
+            lambda now, change: now + t * change, (x, intercept), step.solution
+        )
+        moved = KinkState(x, intercept, advance(pairs, step.moves, lengths))
+        sound = jnp.isfinite(complementarity(moved.pairs, t.dtype) + jnp.sum(x)) & (t > 0)
+        x, intercept, pairs = state = select(sound, moved, state)
+        for cone, predictor in zip(columns, step.predictor[1:], strict=True):
+            x = cone.snapped(x, cone.pair, predictor)
+        position = Position(problem.penalty.feasible(x), intercept, rows.force(pairs[0].dual))
+        return Proposal(
+            position, state, jnp.where(sound, t, 0), ending_after(Status.SUCCESS, sound)
+        )
+
+    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+        return with_complementarity(proposal, new)
+
+
+def with_complementarity(proposal: Proposal, new: Iterate) -> Outcome:
+    """The complementarity shows progress long before the gap does, until it is below rounding."""
+    left = complementarity(proposal.state.pairs, new.score.gap.dtype)
+    return Outcome(new, *proposal[1:], estimate=jnp.maximum(left, new.score.noise))
+
+
+def _cones(problem: KinkedModel, x: Array) -> list[Cone]:
+    return [Kinks(*problem.dual_bounds), *problem.penalty.geometry.cones(x)]
+
+
+def _solver(problem: KinkedModel, weights: Array, ridge: Array) -> Any:
+    """``(gradient, pull, imbalance) -> Change``, in the columns or the rows, whichever are fewer."""
+    (n, d), operator = problem.operator.shape, problem.operator
+    normal = NormalEquations.weighted(operator, weights, ridge, problem.has_intercept)
+    if d <= min(n, MOST_DENSE):
+        factor = factorize(normal.gram() + jnp.diag(ridge), epsilon(ridge))
+        return lambda *rhs: normal.in_columns(lambda b: solve_factored(factor, b), *rhs)
+    if n > MOST_DENSE:
+        invert = normal.row_solver(None, forcing=1e-3, most=2000)
+    elif problem.prepared is None:
+        invert = normal.row_solver(normal.factor_rows(operator.kernel(1 / ridge)))
+    else:
+        invert = normal.row_solver(normal.factor_rows(problem.prepared / problem.penalty.lam))
+    ones = invert(jnp.sqrt(weights))
+    return lambda *rhs: normal.in_rows(invert, ones, *rhs)

@@ -1,0 +1,129 @@
+"""The default for a smooth loss with an L1 term or a sign constraint."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core.factorizations import solve_triangular
+from mirror_polyak_jax.core.linalg import factorize
+from mirror_polyak_jax.core.line_search import backtrack, judge
+from mirror_polyak_jax.core.numerics import divide, dot, largest_entry, like
+from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.data.operators import Dense
+from mirror_polyak_jax.methods.base import Assess, Context, Method, Proposal
+from mirror_polyak_jax.methods.linear.predictions import refreshed
+from mirror_polyak_jax.methods.linear.proximal_newton import tuning
+from mirror_polyak_jax.methods.linear.proximal_newton.working_set import NewtonModel, prepare
+from mirror_polyak_jax.problems.base import AbstractProblem
+from mirror_polyak_jax.problems.linear.datafit import Datafit
+from mirror_polyak_jax.problems.linear.model import LinearModel, Position
+
+
+class NewtonState(NamedTuple):
+    """``damping`` is the share of the secant that is added, and ``peak`` is for ``refreshed``."""
+
+    damping: Array
+    peak: Array
+
+
+class ProximalNewton(Method):
+    """Minimises the loss's Newton model, with the L1 term exact, on a working set of columns.
+
+    Reference: Lee, Sun and Saunders, "Proximal Newton-type methods for minimizing composite
+    functions", 2014.
+    """
+
+    def supports(self, problem: AbstractProblem) -> bool:
+        return (
+            isinstance(problem, LinearModel)
+            and problem.is_smooth
+            and problem.penalty.is_elastic_net
+        )
+
+    def prepare(self, problem: Any) -> AbstractProblem:
+        if problem.prepared is not None:
+            return problem
+        return problem._replace(prepared=prepare(jax.tree.map(lax.stop_gradient, problem)))
+
+    def stand_in(self, problem: Any) -> AbstractProblem | None:
+        (n, d), gram = problem.operator.shape, problem.prepared.gram
+        if gram is None or n < tuning.TALL * d or problem.operator.stored < tuning.LARGE:
+            return None
+        # A square least-squares problem with the same Hessian and the same gradient at 0.
+        problem = jax.tree.map(lax.stop_gradient, problem)
+        upper, scale = factorize(gram, epsilon(gram))
+        pulled = scale * problem.operator.rmatvec(problem.null_dual())
+        target = -solve_triangular(upper.T, pulled)
+        datafit, operator = Datafit(problem.datafit.loss, None), Dense(upper / scale[None, :])
+        square = LinearModel(operator, target, datafit, problem.penalty, None)
+        return square._replace(prepared=problem.prepared)
+
+    def init(self, problem: LinearModel, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
+        peak = largest_entry((first.points[:2], problem.warm_start))
+        return first, NewtonState(jnp.zeros_like(peak), peak)
+
+    def patience(self, state: Any) -> Any:
+        return 4  # Each step solves its model nearly to rounding.
+
+    def ask(self, problem: LinearModel, current: Iterate, state: Any, context: Context) -> Proposal:
+        position, penalty = current.points, problem.penalty
+        gap, tolerance, active = current.score.gap, context.tolerance, context.active
+        relative = jnp.minimum(divide(gap, jnp.abs(current.score.value), 1), 1)
+        damping = jnp.maximum(state.damping, tuning.LEAST_DAMPING * relative)
+        model = NewtonModel(
+            problem, position, current.pulled, damping * _secant(problem, position.v)
+        )
+        # Enough for quadratic convergence, but no more than the tolerance asks.
+        forcing = jnp.maximum(relative, tuning.MARGIN * divide(tolerance, gap))
+        x, image = model.minimize(jnp.minimum(forcing, tuning.FORCING), active)
+        step = Position(*model.normal.completed(x - position.x, image))
+        # By convexity, the penalty's slope along the step is at most this.
+        own = dot(penalty.l2 * position.x, step.x) + dot(
+            model.threshold, jnp.abs(x) - jnp.abs(position.x)
+        )
+
+        t = jnp.ones_like(own)
+        if not problem.datafit.loss.traits.quadratic:
+            t = _line_search(problem, position, step, own, active)
+        moved = jax.tree.map(
+            lambda now, change: now + jnp.where(t > 0, t * change, 0), position, step
+        )
+        moved = moved._replace(x=jnp.where(t == 1, x, moved.x))
+        moved, peak = refreshed(problem, moved, state.peak, active)
+        raised = jnp.clip(tuning.DAMPING_GROWTH * damping, tuning.LEAST_DAMPING, 1)
+        damping = jnp.where(
+            t == 1, state.damping / tuning.DAMPING_GROWTH, jnp.where(t < 0.3, raised, state.damping)
+        )
+        return Proposal(moved, NewtonState(damping, peak), t)
+
+
+def _secant(problem: LinearModel, v: Array) -> Array:
+    """A curvature for rows where the loss is linear, as Huber's is far out."""
+    datafit = problem.datafit
+    if datafit.loss.traits.quadratic:
+        return jnp.zeros_like(v)
+    most = datafit.weigh(like(datafit.loss.traits.smoothness or 1.0, v))
+    return jnp.minimum(divide(jnp.abs(datafit.gradient(v)), jnp.abs(v), jnp.inf), most)
+
+
+def _line_search(
+    problem: LinearModel, position: Position, step: Position, own: Array, active: Array
+) -> Array:
+    datafit, bend = problem.datafit, 2 * problem.penalty.smooth_value(step.x)
+    (value, noise), first = (
+        datafit.value_and_noise(position.v),
+        dot(datafit.gradient(position.v), step.v) + own,
+    )
+
+    def attempt(t: Array) -> tuple[Array, Array, None]:
+        trial = position.v + t * step.v
+        rise = datafit.value(trial) - value + t * (own + t * bend / 2)
+        slope = dot(datafit.gradient(trial), step.v) + own + t * bend
+        accepted, shorter = judge(t, first, rise, slope, noise)
+        # A step that is only rounding need not descend, and may still balance the dual point.
+        return accepted | ((first >= 0) & (rise <= noise)), shorter, None
+
+    return backtrack(attempt, None, active, value.dtype)[0]

@@ -1,0 +1,26 @@
+"""The thresholds of ``ProximalNewton``, fitted on a CPU. They affect its speed, never its gap."""
+
+# Which columns.
+FEW_COLUMNS = 32  # Up to this many, the Hessian is formed.
+MOST_COLUMNS = 500  # And up to this many for tall data, if it costs few enough products with A:
+GRAM_EACH_STEP, GRAM_ONCE = 32, 1000  # A squared loss needs it only once.
+ALL_UNKNOWNS_COUPLED = 300  # And for several outputs, where it is formed from products.
+FEWEST_NEW = 30  # Otherwise the support may double in a step, or grow by this many.
+BISECTIONS = 8  # For the violation from which columns join.
+TALL, LARGE = 4, 2**17  # Rows for each column, and entries, from which a path has a stand-in.
+
+# The quadratic model.
+FORCING = 0.3  # The most of the violation that may be left.
+MARGIN = 0.2  # The last step aims at this share of the tolerance.
+SWEEPS, DENSE_SWEEPS = 5, 8  # Of coordinate descent, before each Newton step on the signs.
+MOST_ROUNDS, MOST_CG_ROUNDS = 40, 4  # Of both, with the Hessian formed and without.
+SETTLED = 0.003  # The signs have settled if at most this share of them changes.
+CG_FORCING, FEW_CG_ITERATIONS = 0.1, 20  # Until then.
+MOST_CG_ITERATIONS = 400
+SHIFTS = (1e-6, 1e-2)  # The range of the relative shift that makes a singular face regular.
+SHIFT_GROWTH = 100
+SHORT_STEP = 0.02  # A step cut to less than this shows that the face is singular.
+
+# Where a loss has no curvature.
+LEAST_DAMPING = 1e-3  # The share of its secant that is added far from the optimum.
+DAMPING_GROWTH = 10  # After a short step.

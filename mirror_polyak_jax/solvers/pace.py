@@ -1,0 +1,53 @@
+"""The one rule for "no progress".
+
+A step makes progress if it halves the gap or the method's estimate of it, or clearly lowers the
+value or raises the bound. A solve has stalled once it has been idle for longer than its method's patience, and for
+half as long as it ran before. So a method that is merely slow is not taken for a stalled one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.certificates.base import Score
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.methods.base import Outcome
+
+
+class Pace(NamedTuple):
+    """Each of those four at its last progress, and the counts of a ``Context``.
+
+    The start is left out, since a method may have to leave a good one.
+    """
+
+    gap: Array
+    estimate: Array
+    value: Array
+    bound: Array
+    slow_steps: Array
+    idle_steps: Array
+
+    def has_stalled(self, patience: Any, steps: Array) -> Array:
+        return self.idle_steps > jnp.maximum(patience, (steps - self.idle_steps) // 2)
+
+
+def first_pace(dtype: Any) -> Pace:
+    far, count = jnp.asarray(jnp.inf, dtype), jnp.zeros((), jnp.int32)
+    return Pace(far, far, far, -far, count, count)
+
+
+def update_pace(pace: Pace, score: Score, outcome: Outcome) -> Pace:
+    halved, settled = score.gap < pace.gap / 2, outcome.estimate < pace.estimate / 2
+    noise = rounding.reproducibility(score.value) * jnp.abs(score.value)
+    bound = score.value - score.gap
+    fell, rose = pace.value - score.value > noise, bound - pace.bound > noise + score.gap / 1000
+    idle_steps = jnp.where(outcome.is_searching, pace.idle_steps, pace.idle_steps + 1)
+    return Pace(
+        jnp.where(halved, score.gap, pace.gap),
+        jnp.where(settled, outcome.estimate, pace.estimate),
+        jnp.where(fell, score.value, pace.value),
+        jnp.where(rose, bound, pace.bound),
+        jnp.where(halved | settled, 0, pace.slow_steps + 1),
+        jnp.where(halved | settled | fell | rose, 0, idle_steps),
+    )
