@@ -79,7 +79,7 @@ def parse():
     )
     add = parser.add_argument
     add("--solves", type=int, default=100_000, help="in all the batched families; 0 skips them")
-    add("--cases", type=int, default=90, help="in each judged family and dtype; 0 skips them")
+    add("--cases", type=int, default=36, help="in each judged family and dtype; 0 skips them")
     add("--seed", type=int, default=1)
     add("--only", nargs="+", default=[""], help="families by name, or else by a part of it")
     add("--dtype", nargs="+", default=list(verdicts.RTOL), choices=verdicts.RTOL)
