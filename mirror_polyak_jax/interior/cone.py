@@ -98,6 +98,6 @@ class Cone(abc.ABC):
         """
         return None, self.diagonal + curvature
 
-    def snapped(self, argument: Array, pair: Pair, predictor: Pair) -> Array:
+    def snapped(self, argument: Array, pair: Pair, move: Pair) -> Array:
         """The argument, put exactly on the bounds and kinks that a move from ``pair`` heads for."""
         return argument

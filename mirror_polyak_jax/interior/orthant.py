@@ -26,9 +26,9 @@ class Orthant(Cone):
         return jnp.stack([jnp.max(divide(-change, now), initial=0) for change, now in pairs])
 
 
-def _tight(pair: Pair, predictor: Pair) -> Array:
+def _tight(pair: Pair, move: Pair) -> Array:
     """Tapia's indicator: a slack will end at 0 if it falls faster than its multiplier."""
-    return predictor.slack * pair.dual < predictor.dual * pair.slack
+    return move.slack * pair.dual < move.dual * pair.slack
 
 
 class Bounds(Orthant):
@@ -58,8 +58,8 @@ class Bounds(Orthant):
         ds = jnp.where(self.present, jnp.stack([change, -change]), 0)
         return Pair(ds, (self._shortfall(mu, predictor) - self.pair.dual * ds) / self.pair.slack)
 
-    def snapped(self, argument: Array, pair: Pair, predictor: Pair) -> Array:
-        low, high = _tight(pair, predictor)
+    def snapped(self, argument: Array, pair: Pair, move: Pair) -> Array:
+        low, high = _tight(pair, move)
         return jnp.where(low, self.lower, jnp.where(high, self.upper, argument))
 
 
@@ -99,8 +99,8 @@ class Kinks(Orthant):
         dz = jnp.stack([du, -du])
         return Pair(free - divide(*self.pair) * dz, dz)
 
-    def snapped(self, argument: Array, pair: Pair, predictor: Pair) -> Array:
-        return jnp.where(jnp.all(_tight(pair, predictor), axis=0), 0, argument)
+    def snapped(self, argument: Array, pair: Pair, move: Pair) -> Array:
+        return jnp.where(jnp.all(_tight(pair, move), axis=0), 0, argument)
 
 
 class CrossPolytope(Orthant):
@@ -144,7 +144,7 @@ class CrossPolytope(Orthant):
         dz = jnp.append(jnp.stack([du, -du]) + self.shares * price, price)
         return Pair(free - self.pair.slack / self.pair.dual * dz, dz)
 
-    def snapped(self, argument: Array, pair: Pair, predictor: Pair) -> Array:
-        parts, on_ball = self._split(_tight(pair, predictor))
+    def snapped(self, argument: Array, pair: Pair, move: Pair) -> Array:
+        parts, on_ball = self._split(_tight(pair, move))
         sparse = jnp.where(parts[0] & parts[1], 0, argument)
         return jnp.where(on_ball, sparse * divide(self.radius, jnp.sum(jnp.abs(sparse))), argument)

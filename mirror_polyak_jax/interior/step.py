@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core.loops import fori_loop
-from mirror_polyak_jax.core.numerics import add_up, divide, dot, select
+from mirror_polyak_jax.core.numerics import add_up, divide, dot
 from mirror_polyak_jax.interior.cone import Cone, Pair
 
-# A step goes at most this share of the way to the edge of a cone.
-_TO_BOUNDARY = 0.995
+# A step goes this share of the way to the edge of a cone, less the second if it is blocked at once.
+_TO_BOUNDARY, _CAUTION = 0.995, 0.1
 
 # ``(each cone's pull, mu, the last solution) -> (the solution, the change in each argument)``.
 NewtonSystem = Callable[[list[Array], Array, Any], tuple[Any, list[Array]]]
@@ -33,19 +33,17 @@ class Direction(NamedTuple):
     Attributes:
         solution: Whatever the Newton system returned, such as the change in ``x``.
         moves: The change in each cone's slacks and multipliers.
-        predictor: The same for the predictor, which tells the active inequalities.
         lengths: How much of the step the slacks, and the multipliers, may take: at most 1.
     """
 
     solution: Any
     moves: list[Pair]
-    predictor: list[Pair]
     lengths: Array
 
 
 def no_direction(solution: Any, pairs: Sequence[Pair], dtype: Any) -> Direction:
     zeros = jax.tree.map(jnp.zeros_like, (solution, list(pairs)))
-    return Direction(*zeros, zeros[1], jnp.zeros(2, dtype))
+    return Direction(*zeros, jnp.zeros(2, dtype))
 
 
 def degree(cones: Sequence[Cone], dtype: Any) -> Array:
@@ -65,19 +63,20 @@ def advance(pairs: Sequence[Pair], moves: Sequence[Pair], lengths: Array) -> lis
 
 
 def predictor_corrector(
-    cones: Sequence[Cone], system: NewtonSystem, like: Any, least_mu: Array
+    cones: Sequence[Cone], system: NewtonSystem, like: Any, least_mu: Array, predicts: Any = True
 ) -> Direction:
-    """The step from linearised ``cones``. ``like`` has the shapes of the system's solution."""
+    """The step from linearised ``cones``. ``like`` has the shapes of the system's solution.
+
+    Unless it ``predicts``, which costs a second solve, it aims straight at ``least_mu``.
+    """
     dtype, pairs = least_mu.dtype, [cone.pair for cone in cones]
     total = complementarity(pairs, dtype)
 
     def solve(trip: Array, last: Direction) -> Direction:
         sigma = divide(complementarity(advance(pairs, last.moves, last.lengths), dtype), total) ** 3
         mu = jnp.maximum(jnp.minimum(sigma, 1) * divide(total, degree(cones, dtype)), least_mu)
-        mu = select(trip == 0, jnp.zeros_like(mu), mu)
-        # The second-order term of a predictor that was cut short would overshoot.
-        reached = [Pair(jnp.min(last.lengths) * move.slack, move.dual) for move in last.moves]
-        rows = list(zip(cones, reached, strict=True))
+        mu = jnp.where(predicts, jnp.where(trip == 0, 0, mu), least_mu)
+        rows = list(zip(cones, last.moves, strict=True))
         pulls = [cone.pull(cone.move(cone.residual, mu, own).dual) for cone, own in rows]
         solution, changes = system(pulls, mu, last.solution)
         moves = [
@@ -85,8 +84,12 @@ def predictor_corrector(
             for (cone, own), change in zip(rows, changes, strict=True)
         ]
         rates = (cone.rates(move) for cone, move in zip(cones, moves, strict=True))
-        rate = functools.reduce(jnp.maximum, rates, jnp.full(2, _TO_BOUNDARY, dtype))
-        return Direction(solution, moves, last.moves, _TO_BOUNDARY / rate)
+        longest = 1 / functools.reduce(jnp.maximum, rates, jnp.full(2, 0.5, dtype))
+        # A step that is blocked early stays further from the edge, or the next would be blocked too.
+        share = _TO_BOUNDARY - _CAUTION * jnp.maximum(1 - jnp.min(longest), 0)
+        return Direction(solution, moves, jnp.minimum(share * longest, 1))
 
     # A loop, so that the system is compiled once. Without inequalities there is nothing to predict.
-    return fori_loop(2 if cones else 1, solve, no_direction(like, pairs, dtype))
+    return fori_loop(
+        jnp.where(predicts, 2, 1) if cones else 1, solve, no_direction(like, pairs, dtype)
+    )

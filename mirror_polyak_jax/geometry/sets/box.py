@@ -70,11 +70,8 @@ class Box(ConvexSet):
 
     def inside(self, x: Array, push: Array) -> Array:
         lower, upper = self.bounds(x)
-        # Only an entry on the edge of a half-line has no length of its own to go by.
-        length = jnp.maximum(self.open_sides(x)[1], jnp.abs(x))
-        length = jnp.where(
-            upper - lower < jnp.inf, (upper - lower) / 2, jnp.where(length > 0, length, 1)
-        )
+        # A start that is too far inside costs a step for each factor of 100. Too near costs more.
+        length = jnp.where(upper - lower < jnp.inf, (upper - lower) / 2, jnp.maximum(jnp.abs(x), 1))
         return clamp(x, lower + push * length, upper - push * length)
 
     def is_valid(self) -> Any:

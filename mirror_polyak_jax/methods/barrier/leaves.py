@@ -70,18 +70,16 @@ class Leaves:
 
         return self.map(of_leaf, self.maps, x)
 
-    def probe(
-        self, x: Array, pairs: Sequence[Pair], predictor: list[Pair], new: list[Pair]
-    ) -> Probe:
+    def probe(self, x: Array, pairs: Sequence[Pair], moves: list[Pair], new: list[Pair]) -> Probe:
         """Proposes ``x``, with the force of each L1 term, and a candidate with exact zeros.
 
-        The step with this ``predictor`` led from ``pairs`` to ``new``.
+        A step along ``moves`` led from ``pairs`` to ``new``.
         """
         points = [
             Point(leaf, m.to_dual(leaf) if m.keeps_dual else None)
             for m, leaf in zip(self.maps, self.problem.unflatten(x), strict=True)
         ]
-        rows = self.by_leaf(list(zip(self.cones, pairs, predictor, new, strict=True)))
+        rows = self.by_leaf(list(zip(self.cones, pairs, moves, new, strict=True)))
 
         def snap(m: Geometry, x: Array, own: list[Any]) -> Array:
             # The edge of an open domain is out of bounds, but the zeros of an L1 term may not be.

@@ -17,7 +17,6 @@ from mirror_polyak_jax.methods.barrier.leaves import Leaves
 from mirror_polyak_jax.methods.barrier.newton import (
     Curvature,
     NewtonStep,
-    X,
     damping_of,
     newton_step,
     unsolved,
@@ -31,7 +30,7 @@ from mirror_polyak_jax.status import RUNNING, Status
 
 # The start moves this share of the way to the middle of the set, and again this share of that
 # each time the objective is not finite there.
-_PUSH = X("PUSH", 0.1)
+_PUSH = 0.1
 # The first step may promise this many times what the start's own size does. After each full step
 # it may promise this many times more.
 _RELAXATION = 8
@@ -43,6 +42,7 @@ class BarrierState(NamedTuple):
     Attributes:
         push: How far the start is moved inside. It is 0 once a start has been accepted.
         length: Of the trial in hand, as a share of the longest. At 0 a new step is needed.
+        reached: The length of the last accepted step, or that of its multipliers if it is less.
         decrement: What the last accepted step promised, ``dx' (H + S) dx``.
         is_rounded: Whether the gradient is as small as the value can resolve.
     """
@@ -53,6 +53,7 @@ class BarrierState(NamedTuple):
     known: Curvature
     push: Array
     length: Array
+    reached: Array
     decrement: Array
     is_rounded: Array
 
@@ -93,14 +94,20 @@ class Barrier(Method):
         base, zero = first.tangent, jnp.zeros_like(first.score.value)
         pairs, known = _start(Leaves(problem), base)
         step = NewtonStep(no_direction(unsolved(base.x), pairs, zero.dtype), zero)
-        return first, BarrierState(base, pairs, step, known, zero + _PUSH, zero, zero, zero > 0)
+        return first, BarrierState(
+            base, pairs, step, known, zero + _PUSH, zero, zero, zero, zero > 0
+        )
 
     def ask(self, problem: Probed, current: Iterate, state: Any, context: Context) -> Proposal:
         leaves, starting = Leaves(problem), state.push > 0
         due = context.active & ~starting & (state.length == 0)
 
+        careful = (context.idle_steps > 0) | state.step.direction.solution.is_accurate
+
         def new_step(old: tuple[NewtonStep, Curvature]) -> tuple[NewtonStep, Curvature]:
-            return newton_step(leaves, state.base, state.pairs, old[1], context.idle_steps > 0, due)
+            return newton_step(
+                leaves, state.base, state.pairs, old[1], state.reached, context, careful, due
+            )
 
         step, known = run_if(due, new_step, (state.step, state.known))
         state = state._replace(step=step, known=known, length=jnp.where(due, 1, state.length))
@@ -108,7 +115,7 @@ class Barrier(Method):
         t = state.length * direction.lengths[0]
         moved = leaves.restore(x + t * direction.solution.dx, x == x)
         x = jnp.where(starting, leaves.inside(x, state.push), moved)
-        probe = leaves.probe(x, state.pairs, direction.predictor, _advanced(state))
+        probe = leaves.probe(x, state.pairs, direction.moves, _advanced(state))
         return Proposal(probe._replace(candidate=jnp.where(starting, x, probe.candidate)), state, t)
 
     def tell(self, problem: Probed, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
@@ -136,11 +143,14 @@ class Barrier(Method):
             pairs=_advanced(state),
             known=_learnt(state, tangent, -t * first),
             length=0 * t,
+            reached=state.length * jnp.min(state.step.direction.lengths),
             decrement=-first,
             is_rounded=state.is_rounded | (estimate <= rounding.SUM * noise),
         )
         pairs, known = _start(leaves, tangent)
-        started = BarrierState(tangent, pairs, state.step, known, 0 * t, 0 * t, t + jnp.inf, t < 0)
+        started = BarrierState(
+            tangent, pairs, state.step, known, 0 * t, 0 * t, 0 * t + 0.5, t + jnp.inf, t < 0
+        )
         length = state.length * divide(shorter, t)
         # A direction along which nothing is accepted is given up for a new start.
         lost = ~starting & ~(length > rounding.epsilon(t) ** 2)
@@ -150,13 +160,15 @@ class Barrier(Method):
         hopeless = starting & ~accepted & (state.push < rounding.epsilon(t))
         # Where a gap is to come, the complementarity shows progress long before the gap does.
         left = jnp.maximum(complementarity(following.pairs, t.dtype), noise)
+        # A full step that the damping held back says nothing of progress: the next is longer.
+        held_back = (dot(solved.dx, damping_of(state.known) * solved.dx) > -first / 2) & (first < 0)
         return Outcome(
             select(tangent.is_finite, new, old),
             following._replace(step=state.step),
             t,
             jnp.where(hopeless, Status.NON_FINITE, RUNNING),
             jnp.where(problem.has_bound, jnp.where(accepted, left, jnp.inf), estimate),
-            is_searching=~accepted,
+            is_searching=~accepted | (held_back & (state.length == 1) & ~starting),
         )
 
 
@@ -177,15 +189,14 @@ def _advanced(state: BarrierState) -> list[Pair]:
 def _start(leaves: Leaves, at: Tangent) -> tuple[list[Pair], Curvature]:
     """A point of the central path whose complementarity is about the gap."""
     distances, dtype = leaves.open_sides(at.x)[1], at.x.dtype
-    sizes = jnp.maximum(jnp.abs(at.x), distances)
-    sizes = jnp.where(sizes > 0, sizes, 1)
+    sizes = jnp.maximum(jnp.abs(at.x), 1)
     local = dot(jnp.abs(at.gradient), sizes) + leaves.problem.flat_penalty(sizes)
     gap = jnp.maximum(
         jnp.where(at.gap < jnp.inf, at.gap, local), float(jnp.finfo(dtype).tiny) ** 0.45
     )
-    depth = _RELAXATION * gap
+    depth = _RELAXATION * gap + jnp.abs(at.value)
     diagonal = jnp.zeros_like(at.x) + jnp.mean(at.gradient * (at.gradient / depth))
-    known = Curvature(diagonal, jnp.zeros_like(at.x), depth, distances, jnp.zeros((), bool))
+    known = Curvature(diagonal, jnp.zeros_like(at.x), depth, distances, jnp.zeros((), jnp.int32))
     return leaves.centered(at.x, divide(gap, degree(leaves.cones, dtype))), known
 
 

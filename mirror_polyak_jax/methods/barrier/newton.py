@@ -8,7 +8,6 @@ on the moves that keep the equalities. ``damping`` keeps a step finite where not
 ``drift`` holds an entry that the objective ignores, which a barrier would push to infinity.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -32,14 +31,14 @@ from mirror_polyak_jax.interior.cone import Pair
 from mirror_polyak_jax.interior.step import Direction, complementarity, degree, predictor_corrector
 from mirror_polyak_jax.methods.barrier.leaves import Leaves
 from mirror_polyak_jax.methods.barrier.scaling import Scaling
+from mirror_polyak_jax.methods.base import Context
 
 Linear = Callable[[Array], Array]
-X = lambda name, default: float(os.environ.get(name, default))
 
 # The Hessian is formed up to the first size, and up to the second once conjugate gradients are slow.
 _ALWAYS_DENSE, _MOST_DENSE = 48, 1024
 # Conjugate gradients leave this relative residual, or its square when they must be careful.
-_FORCING, _MOST_ITERATIONS = X("FORCING", 0.04), 2000
+_FORCING, _MOST_ITERATIONS = 0.04, 2000
 # An entry that the objective ignores settles this many times as far from its bound as it started.
 _DRIFT = 100
 
@@ -53,14 +52,14 @@ class Curvature(NamedTuple):
         depth: The damping is ``steepness^2 / depth`` (Levenberg and Marquardt). So with no
             curvature, a step in any one entry promises a decrease of ``depth``, whatever its units.
         span: The distance from its bound at which the objective last pulled the entry outwards.
-        is_slow: Whether conjugate gradients have proved slow.
+        slow_solves: The steps since conjugate gradients first proved slow, or 0.
     """
 
     diagonal: Array
     steepness: Array
     depth: Array
     span: Array
-    is_slow: Array
+    slow_solves: Array
 
 
 class Solved(NamedTuple):
@@ -101,6 +100,8 @@ def newton_step(
     base: Tangent,
     pairs: list[Pair],
     known: Curvature,
+    reached: Array,
+    context: Context,
     careful: Array,
     active: Array,
 ) -> tuple[NewtonStep, Curvature]:
@@ -113,21 +114,21 @@ def newton_step(
     pulled_out = sides * base.gradient * distances < -mu / 2
     residual = jnp.where(leaves.unbounded(x), jnp.abs(base.gradient + force), 0)
     known = known._replace(
-        steepness=jnp.maximum(residual, known.steepness / X("DECAY", 4)),
+        steepness=jnp.maximum(residual, known.steepness / 4),
         span=jnp.where(pulled_out, jnp.maximum(known.span, distances), known.span),
     )
-    is_dense = size <= _ALWAYS_DENSE or (size <= _MOST_DENSE and known.is_slow)
+    is_dense = size <= _ALWAYS_DENSE or (size <= _MOST_DENSE and known.slow_solves > 0)
     if is_dense is not True:
-        measure = active & careful & ~jnp.asarray(is_dense)
+        measure = active & (careful | (known.slow_solves == 1)) & ~jnp.asarray(is_dense)
         diagonal = run_if(measure, lambda _: _measured_diagonal(hessian, x), known.diagonal)
         known = known._replace(diagonal=diagonal)
 
     damping = damping_of(known)
     curvatures = leaves.problem.unflatten(known.diagonal + damping)
     scalings = list(map(Scaling, leaves.regions, leaves.by_leaf(cones), curvatures))
-    root, transpose, ignored = (
+    root, transpose, ignored, soft = (
         lambda vector, method=method: leaves.map(method, scalings, vector)
-        for method in (Scaling.root, Scaling.transpose, Scaling.ignored)
+        for method in (Scaling.root, Scaling.transpose, Scaling.ignored, Scaling.soft)
     )
 
     def stiffen(dx: Array) -> Array:
@@ -163,11 +164,13 @@ def newton_step(
             most = size // 4 if size <= _MOST_DENSE else _MOST_ITERATIONS
             shift = rounding.FORMULA * rounding.epsilon(x)
             forcing = jnp.where(careful, _FORCING**2, _FORCING).astype(x.dtype)
-            rest = rhs - product(y, hessian)
+            # The stiff entries are solved at once, and must not hide what is left of the others.
+            share = jnp.sqrt(divide(dot(soft(rhs), soft(rhs)), dot(rhs, rhs)))
+            forcing *= jnp.clip(5 * share, _FORCING, 1)
             found = conjugate_gradients(
-                lambda y: product(y, hessian) + shift * y, rest, forcing, most, active & ~accurate
+                lambda y: product(y, hessian) + shift * y, rhs, forcing, most, active & ~accurate
             )
-            y, count = y + found.solution, count + found.iterations
+            y, count = found.solution, found.iterations
             accurate |= careful & found.converged
         if is_dense is True:
             y = solve_factored(factor, rhs)
@@ -177,16 +180,17 @@ def newton_step(
         dx = root(y)
         return Solved(dx, y, pushed, accurate, count), leaves.spread(dx)
 
-    # Lowering mu far below the dual residual would strand the point next to the boundary.
-    scaled = transpose(base.gradient + force)
-    least_mu = jnp.minimum(
-        X("FLOOR", 0.01) * divide(dot(scaled, scaled), degree(cones, x.dtype)), X("CAP", 1) * mu
-    )
-    least_mu = jnp.maximum(least_mu, X("SIGMA", 0) * mu)
-    direction = predictor_corrector(cones, system, unsolved(x), least_mu)
+    # On an open side a proof needs each entry's residual below its multiplier, mu / distance. So
+    # mu waits for the residual, unless that has stopped falling.
+    lag = jnp.where(context.idle_steps > 2, 0, _FORCING * jnp.max(residual * distances))
+    # Conjugate gradients save the predictor's solve, and judge by the last step how far mu can fall.
+    planned = jnp.where(is_dense, 0, jnp.maximum((1 - reached) ** 2, _FORCING / 2) * mu)
+    least_mu = jnp.maximum(jnp.minimum(lag, mu), planned)
+    direction = predictor_corrector(cones, system, unsolved(x), least_mu, is_dense)
     dx, iterations = direction.solution.dx, direction.solution.iterations
+    slow = iterations >= (size // 4 if size <= _MOST_DENSE else _ALWAYS_DENSE)
     known = known._replace(
-        is_slow=known.is_slow | (iterations >= min(size, _MOST_DENSE) // X("SLOW", 4))
+        slow_solves=known.slow_solves + (slow | (known.slow_solves > 0)).astype(jnp.int32)
     )
     return NewtonStep(direction, dot(dx, stiffen(dx))), known
 

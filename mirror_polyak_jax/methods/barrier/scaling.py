@@ -26,6 +26,7 @@ class Scaling:
         self.scale = region.symmetrized(divide(1, jnp.sqrt(diagonal), 1))
         for cone in cones:
             self.scale = jnp.where(cone.fixed, 0, self.scale)
+        self.softness = self.scale**2 * (curvature if self.basis is None else 1)
         normal, spikes = region.normal(curvature), [c.spike for c in cones if c.spike is not None]
         self.normal = None if normal is None else self._scaled(normal)
         self.axis = self._scaled(spikes[0]) if spikes else None
@@ -56,3 +57,7 @@ class Scaling:
     def ignored(self, y: Array) -> Array:
         """The part of ``y`` that ``root`` maps to 0."""
         return y - self._project(y)
+
+    def soft(self, y: Array) -> Array:
+        """The part of ``y`` on which the objective's curvature outweighs the cones' stiffness."""
+        return self.softness * y

@@ -4,7 +4,6 @@ The dual is a concave function of weights ``y >= 0``, and its gradient is the cu
 the point that they lead to. The weights need not be accurate: any give a valid cut.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,8 +19,6 @@ from mirror_polyak_jax.core.numerics import divide, dot, select
 from mirror_polyak_jax.interior.cone import Pair
 from mirror_polyak_jax.interior.orthant import Bounds
 from mirror_polyak_jax.interior.step import advance, predictor_corrector
-
-X = lambda name, default: float(os.environ.get(name, default))
 
 # The violation, and the weighted slack, that are left, in units of the level's depth.
 _ACCURACY = 0.3
@@ -86,11 +83,10 @@ def weigh_cuts(
             dy = solve_factored(factor, violation - force)
             return force, [dy]
 
-        step = predictor_corrector([cone], system, y, X("BSIG", 0) * dot(*pair) / cone.degree)
+        step = predictor_corrector([cone], system, y, zero)
         dy, force = step.moves[0].slack[0], step.solution
         lengths = step.lengths.at[0].min(divide(_GROWTH * jnp.sum(y), jnp.sum(dy), 1))
         met = (jnp.max(violation) < _ACCURACY) & (-dot(y, violation) < _ACCURACY * jnp.sum(y))
-        force += lengths[0] * cone.stiffen(dy) * X("BEND", 0)
         new = _Search(
             pair,
             step.moves[0],

@@ -108,8 +108,8 @@ class KinkBarrier(Method):
         moved = KinkState(x, intercept, advance(pairs, step.moves, lengths))
         sound = jnp.isfinite(complementarity(moved.pairs, t.dtype) + jnp.sum(x)) & (t > 0)
         x, intercept, pairs = state = select(sound, moved, state)
-        for cone, predictor in zip(columns, step.predictor[1:], strict=True):
-            x = cone.snapped(x, cone.pair, predictor)
+        for cone, move in zip(columns, step.moves[1:], strict=True):
+            x = cone.snapped(x, cone.pair, move)
         position = Position(problem.penalty.feasible(x), intercept, rows.force(pairs[0].dual))
         return Proposal(
             position, state, jnp.where(sound, t, 0), ending_after(Status.SUCCESS, sound)
