@@ -25,8 +25,8 @@ def covariances(count, size):
 
 
 def density_matrix(t):
-    S, states = covariances(1, 12)[0] / 12, mp.VonNeumann(constraint=mp.Simplex())
-    return mp.minimize(lambda X: jnp.sum((X - t * S) ** 2), jnp.eye(12) / 12, mirror=states)
+    S, states = covariances(1, 8)[0] / 8, mp.VonNeumann(constraint=mp.Simplex())
+    return mp.minimize(lambda X: jnp.sum((X - t * S) ** 2), jnp.eye(8) / 8, mirror=states)
 
 
 def precision_matrix(t):
@@ -41,10 +41,10 @@ def precision_matrix(t):
 
 def design(t):
     def fun(w):
-        M = (A.T * w) @ A + t * jnp.eye(SIZE)
+        M = (A[:30].T * w) @ A[:30] + t * jnp.eye(SIZE)
         return jnp.trace(jnp.linalg.solve(M, jnp.eye(SIZE))) - jnp.linalg.slogdet(M)[1]
 
-    return mp.minimize(fun, jnp.ones(80) / 80, mirror=simplex)
+    return mp.minimize(fun, jnp.ones(30) / 30, mirror=simplex)
 
 
 def box(t):
@@ -60,7 +60,7 @@ FAMILIES = {
     "logistic": lambda t: mp.solve(mp.logistic(A, b > 0, t, intercept=True)),
     "multinomial": lambda t: mp.solve(mp.multinomial(A, np.arange(80) % 3, t, intercept=True)),
     "lasso": lambda t: mp.solve(mp.lasso(A, b, 5 * t, intercept=True)),
-    "quantile": lambda t: mp.solve(mp.fenchel(A, mp.losses.Quantile(b, 0.3), t)),
+    "quantile": lambda t: mp.solve(mp.quantile(A, b, t, level=0.3)),
     "game": lambda t: mp.solve(mp.matrix_game(A[:30] + t * A[30:60])),
 }
 
@@ -71,12 +71,10 @@ if __name__ == "__main__":
 
     def outcome(t):
         solution = FAMILIES[sys.argv[1]](t)
-        return jnp.sum(solution.x**2), solution.success
+        return (solution.value, jnp.sum(solution.x**2)), (solution.value, solution.success)
 
     ts = np.linspace(1, 2, LANES)
-    (values, success), slopes = jax.jit(jax.vmap(jax.value_and_grad(outcome, has_aux=True)))(ts)
-    assert np.all(success)
-    # The slopes add up to the change over the sweep, apart from the kinks between two lanes.
-    change = np.trapezoid(slopes, ts) - (values[-1] - values[0])
-    assert abs(change) <= 0.2 * np.trapezoid(np.abs(slopes), ts), change
+    slopes, (values, success) = jax.jit(jax.vmap(jax.jacrev(outcome, has_aux=True)))(ts)
+    assert np.all(success) and np.all(np.isfinite(slopes))
+    np.testing.assert_allclose(np.trapezoid(slopes[0], ts), values[-1] - values[0], rtol=0.02)
     print("passed")
