@@ -72,6 +72,15 @@ class Solution:
         )
 
 
+jax.export.register_namedtuple_serialization(History, serialized_name="mirror_polyak_jax.History")
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="mirror_polyak_jax.Solution",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+)
+
+
 def _number(value: Any, digits: int) -> str:
     value = jax.lax.stop_gradient(value)
     return "traced" if checks.is_traced(value) else f"{float(value):.{digits}g}"

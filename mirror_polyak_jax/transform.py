@@ -42,6 +42,11 @@ class MirrorPolyakState(NamedTuple):
     expected: tuple[Array, ...]
 
 
+jax.export.register_namedtuple_serialization(
+    MirrorPolyakState, serialized_name="mirror_polyak_jax.MirrorPolyakState"
+)
+
+
 def mirror_polyak(
     mirror: Any = None,
     *,

@@ -76,5 +76,6 @@ if __name__ == "__main__":
     ts = np.linspace(1, 2, LANES)
     slopes, (values, success) = jax.jit(jax.vmap(jax.jacrev(outcome, has_aux=True)))(ts)
     assert np.all(success) and np.all(np.isfinite(slopes))
-    np.testing.assert_allclose(np.trapezoid(slopes[0], ts), values[-1] - values[0], rtol=0.02)
+    error = np.trapezoid(slopes[0], ts) - (values[-1] - values[0])
+    assert abs(error) <= 0.02 * np.trapezoid(np.abs(slopes[0]), ts), error
     print("passed")

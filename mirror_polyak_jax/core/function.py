@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.compilation import full_precision
 from mirror_polyak_jax.core.programs import describe_program
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.core.smoothness import Shape, shape_of
@@ -37,7 +38,8 @@ class _Source(NamedTuple):
 
         if axes:
             x = jax.eval_shape(lambda x: vary(x, axes), x)
-        return jax.make_jaxpr(call, return_shape=True)(x, data)
+        with full_precision():
+            return jax.make_jaxpr(call, return_shape=True)(x, data)
 
 
 class _Program:
@@ -49,7 +51,8 @@ class _Program:
         self.jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         self.output_structure: Any = jax.tree.structure(output)
         self.source = source
-        self.key = describe_program(self.jaxpr), self.output_structure
+        with full_precision():  # This traces the function's derivative rules.
+            self.key = describe_program(self.jaxpr), self.output_structure
         self.hash = hash(self.key)
 
     def __hash__(self) -> int:
