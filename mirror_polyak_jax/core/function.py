@@ -9,7 +9,7 @@ import numpy as np
 
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.compilation import full_precision
-from mirror_polyak_jax.core.programs import describe_program
+from mirror_polyak_jax.core.programs import describe_program, without_constants
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.core.smoothness import Shape, shape_of
 from mirror_polyak_jax.core.varying import Axes, vary, varying_axes
@@ -46,9 +46,7 @@ class _Program:
     """A jaxpr that equals any other with the same operations, so that jit reuses its solver."""
 
     def __init__(self, traced: Any, output: Any, *, source: _Source | None) -> None:
-        # Constants become plain inputs. A jaxpr may hold their values, which the cache would keep.
-        jaxpr = traced.jaxpr
-        self.jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        self.jaxpr = without_constants(traced.jaxpr)
         self.output_structure: Any = jax.tree.structure(output)
         self.source = source
         with full_precision():  # This traces the function's derivative rules.

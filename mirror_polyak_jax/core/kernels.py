@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend import core
 
 from mirror_polyak_jax.core.loops import fori_loop
+from mirror_polyak_jax.core.programs import without_constants
 from mirror_polyak_jax.core.varying import in_shard_map
 
 T = TypeVar("T")
@@ -58,13 +58,13 @@ def kernel_loop(count: Any, body: Callable[[Array, T], T], start: T) -> T:
     if (loops := _loops.get(None)) is not None:
         loops.append(True)
     closed = jax.make_jaxpr(body)(count, start)
-    jaxpr = closed.jaxpr  # The functions below outlive this trace, so they must hold no tracer.
+    jaxpr = without_constants(closed.jaxpr)  # What follows outlives the trace and its tracers.
 
     @jax.jit
     def loop(count: Array, consts: list[Array], leaves: list[Array]) -> list[Array]:
         # XLA aborts on a kernel that ignores an argument, so the count seems to depend on them all.
         signs = sum(a.reshape(-1)[0].astype(bool).astype(jnp.int32) for a in (*consts, *leaves))
-        step = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, consts))
+        step = functools.partial(jax.core.eval_jaxpr, jaxpr, [], *consts)
         return fori_loop(jnp.where(signs < 0, 0, count), lambda k, c: step(k, *c), leaves)
 
     @jax.custom_batching.sequential_vmap

@@ -16,6 +16,11 @@ from jax.extend import core, linear_util
 _HIGHEST_ORDER = 6
 
 
+def without_constants(jaxpr: Any) -> Any:
+    """They become its first inputs. A jaxpr may hold their values, which a cache would keep."""
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
 def inner_programs(equation: Any) -> list[Any]:
     values = jax.tree.leaves(equation.params)
     programs = (value for value in values if isinstance(value, core.ClosedJaxpr | core.Jaxpr))

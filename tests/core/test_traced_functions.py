@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import xlogy
+from jax.scipy import special
 
 import mirror_polyak_jax as mp
 
@@ -50,11 +50,39 @@ def test_rules_that_read_other_values_never_match():
         assert structure(straight_through(inner, 1.0)) != structure(straight_through(inner, 2.0))
 
 
-def test_jaxs_own_rules_still_match():
-    def fun(x):
-        return jnp.sum(xlogy(x, x) + jax.nn.relu(x) + jax.nn.softplus(x) + jnp.logaddexp(x, 1))
+def test_rules_that_differ_only_in_a_higher_derivative_never_match():
+    def with_third_derivative(value):
+        def chained(primal, slope):
+            fun = jax.custom_jvp(lambda x: primal(x))
+            fun.defjvps(lambda tangent, _, x: slope(x) * tangent)
+            return fun
 
-    assert structure(fun) == structure(lambda x: fun(x))
+        second = chained(lambda x: -jnp.sin(x), lambda x: value * x)
+        return lambda x: jnp.sum(chained(jnp.sin, chained(jnp.cos, second))(x))
+
+    assert structure(with_third_derivative(1.0)) == structure(with_third_derivative(1.0))
+    assert structure(with_third_derivative(1.0)) != structure(with_third_derivative(2.0))
+
+
+WITH_RULES = {
+    "relu": jax.nn.relu,
+    "softplus": jax.nn.softplus,
+    "softmax": jax.nn.softmax,
+    "logsumexp": special.logsumexp,
+    "entr": special.entr,
+    "log_ndtr": special.log_ndtr,
+    "i0": jnp.i0,
+    "xlogy": lambda x: special.xlogy(x, x),
+    "kl_div": lambda x: special.kl_div(x, 2 * x),
+    "pinv": lambda x: jnp.linalg.pinv(jnp.diag(x)),
+    "det": lambda x: jnp.linalg.det(jnp.diag(jnp.tile(x, 2))),
+    "expm": lambda x: jax.scipy.linalg.expm(jnp.diag(x)),
+}
+
+
+@pytest.mark.parametrize("function", WITH_RULES.values(), ids=WITH_RULES)
+def test_jaxs_own_rules_still_match(function):
+    assert structure(lambda x: jnp.sum(function(x))) == structure(lambda x: jnp.sum(function(x)))
 
 
 def primal(x, b):
