@@ -19,7 +19,7 @@ def evaluations_per_step(problem, steps):
     """Replays the solver's steps, since a solution does not keep the root-finder's count."""
 
     def step(points, _):
-        _, score, grads = certificate_for(problem.lifted()).assess(points, True)
+        _, score, grads, *_ = certificate_for(problem.lifted()).assess(points, True)
         taken = project_onto_cut(problem.lifted().maps, points, grads, score.excess)
         return taken.points, taken.evaluations
 

@@ -44,11 +44,7 @@ class BoxDualGap(FenchelGap):
         model, penalty = self.model, self.model.penalty
         (lower, upper), r = model.dual_bounds, model.predictions(x, intercept)
         y = jnp.clip(y, lower, upper)
-        if intercept is not None:  # Shrinking the heavier side stays in the box, which holds 0.
-            up, down = (jnp.sum(jnp.maximum(side, 0)) for side in (y, -y))
-            y *= jnp.where(
-                y > 0, jnp.minimum(divide(down, up), 1), jnp.minimum(divide(up, down), 1)
-            )
+        y = y if intercept is None else _balanced(y, lower, upper)
 
         def rows(y: Array) -> Array:
             return jnp.sum(jnp.where(upper > lower, jnp.where(r > 0, upper - y, lower - y) * r, 0))
@@ -65,3 +61,15 @@ class BoxDualGap(FenchelGap):
         # An infinity in A shows only here, and NaN is how the driver hears of bad data.
         gap = jnp.where(jnp.all(jnp.isfinite(pulled)), gap, jnp.nan)
         return y, Score(value, gap, noise, gap, zero, zero)
+
+
+def _balanced(y: Array, lower: Array, upper: Array) -> Array:
+    """A point of the box that sums to zero.
+
+    Rows on their kink have room on both sides, and move at no cost. An outlier's has none, and
+    would cost its whole residual. Only what they cannot take is removed by shrinking towards 0.
+    """
+    room = jnp.minimum(y - lower, upper - y)
+    enough = jnp.abs(jnp.sum(y)) <= jnp.sum(room)
+    room = jnp.where(enough, room, jnp.maximum(jnp.sign(jnp.sum(y)) * y, 0))
+    return y - room * divide(jnp.sum(y), jnp.sum(room))

@@ -11,7 +11,6 @@ little L2, ``p*`` is huge unless ``|A'y| <= l1``, so ``y`` is also tried scaled 
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,9 +19,13 @@ from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.loops import while_loop
 from mirror_polyak_jax.core.numerics import divide, dot, like, select
 from mirror_polyak_jax.problems.base import Answer
-from mirror_polyak_jax.problems.linear.dual_geometry import LossConjugate
-from mirror_polyak_jax.problems.linear.intercept import best_intercept_shift, is_balanced
-from mirror_polyak_jax.problems.linear.model import LiftedModel, LinearModel, Position
+from mirror_polyak_jax.problems.linear.intercept import (
+    balanced_dual,
+    best_intercept_shift,
+    is_balanced,
+)
+from mirror_polyak_jax.problems.linear.lifting import LiftedModel, LossConjugate
+from mirror_polyak_jax.problems.linear.model import LinearModel, Position
 
 
 class FenchelGap(Certificate):
@@ -93,15 +96,13 @@ class FenchelGap(Certificate):
 
     def _certify(self, primal: Any, z: Array, v: Array) -> tuple[Answer, Score]:
         (x, intercept), datafit = primal, self.model.datafit
-        y = datafit.gradient(v)
+        y, price = (datafit.gradient(v), 0) if intercept is None else balanced_dual(datafit, v, z)
         pulled = self.model.operator.rmatvec(y)
         score, (factor, other) = self._score(x, z, v, pulled), self._shrunk(x, z, y, pulled)
         feasible = intercept is None or is_balanced(datafit, v, jnp.abs(intercept), rounding.SUM)
-        gap = jnp.where(jnp.isnan(score.gap), jnp.inf, score.gap)
-        y, gap = (
-            jnp.where(other < gap, factor * y, y),
-            jnp.where(feasible, jnp.minimum(gap, other), jnp.inf),
-        )
+        gap = jnp.where(jnp.isnan(score.gap + price), jnp.inf, score.gap + price)
+        y = jnp.where(other < gap, factor * y, y)
+        gap = jnp.where(feasible, jnp.minimum(gap, other), jnp.inf)
         if self._is_nonnegative:
             y, gap = jnp.where(score.value < gap, 0, y), jnp.minimum(gap, score.value)
         return Answer(x, y, intercept), score._replace(gap=gap + _underflow(datafit.gradient(z)))
@@ -123,15 +124,10 @@ class LiftedFenchelGap(FenchelGap):
         return isinstance(problem, LiftedModel)
 
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
-        model, ((x, _), (y, v)) = self.model, points
-        z = model.predictions(x, None)
-        slopes = model.datafit.gradient(z)
-        pulled_primal, pulled_dual = model.operator.rmatvec_pair(slopes, y)
-        x_gradient = pulled_primal + jax.grad(model.penalty.smooth_value)(x)
-        y_gradient = v - model.predictions(model.penalty.maximizer(-pulled_dual), None)
-        score = self._score(x, z, v, pulled_dual)
-        score = score._replace(gap=score.gap + _underflow(slopes))
-        return Iterate(points, score, [x_gradient, y_gradient])
+        z, pulled, gradients = self.problem.evaluate(points)
+        score = self._score(points[0].x, z, points[1].u, pulled)
+        gap = score.gap + _underflow(self.model.datafit.gradient(z))
+        return Iterate(points, score._replace(gap=gap), gradients)
 
     def split(self, points: Any) -> tuple[Any, Any]:
         return (points[0].x, None), points[1].u
@@ -145,14 +141,17 @@ class PairGap(FenchelGap):
         return isinstance(problem, LinearModel)
 
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
-        return Iterate(points, self.certify(*self.split(points))[1], None)
+        if points.intercept is not None:
+            shift = best_intercept_shift(self.model.datafit, points.v, active)[0]
+            points = points._replace(v=points.v + like(shift, points.v))
+        return Iterate(points, self.certify(*self.split(points))[1])
 
 
 class ResidualGap(FenchelGap):
     """For methods that keep ``v`` at the predictions, which leaves only the second term.
 
-    The gradient that comes with a score is ``A'y``. Scores in the loop take the method's word for
-    ``v``, to save a product. They decide when to stop, and ``conclude`` checks them.
+    Scores in the loop take the method's word for ``v``, to save a product. They only decide when
+    to stop: ``conclude`` computes the predictions again, and its gap is the one reported.
     """
 
     @staticmethod
@@ -165,7 +164,7 @@ class ResidualGap(FenchelGap):
         if intercept is not None:
             shift, feasible = best_intercept_shift(datafit, v, active)
             intercept, v = intercept + shift, v + like(shift, v)
-        y = datafit.gradient(v)
+        y = datafit.gradient(v) if intercept is None else balanced_dual(datafit, v, v)[0]
         pulled = self.model.operator.rmatvec(y)
         score = self._score(x, v, None, pulled)
         score = score._replace(gap=jnp.minimum(score.gap, self._shrunk(x, v, y, pulled)[1]))

@@ -142,6 +142,13 @@ def svd(matrix: Array) -> tuple[Array, Array]:
     return jnp.linalg.svd(matrix)[:2]
 
 
+@jax.jit
+@without_deadlock
+def qr(matrix: Array) -> Array:
+    """The triangular factor alone."""
+    return jnp.linalg.qr(matrix, mode="r")
+
+
 eigh = jax.jit(without_deadlock(jnp.linalg.eigh))
 eigvalsh = jax.jit(without_deadlock(jnp.linalg.eigvalsh))
 inverse = jax.jit(without_deadlock(jnp.linalg.inv))

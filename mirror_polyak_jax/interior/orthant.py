@@ -80,6 +80,11 @@ class Kinks(Orthant):
         slack = jnp.maximum(jnp.stack([-argument, argument]), 0) + margin[None]
         return self._pair(slack, mu / slack)
 
+    def halfway(self, argument: Array, mu: Array) -> Pair:
+        """A start whose force is midway between the slopes, however far the argument is from 0."""
+        half = jnp.stack([(self.upper - self.lower) / 2] * 2)
+        return self._pair(jnp.maximum(jnp.stack([-argument, argument]), 0) + divide(mu, half), half)
+
     def argument(self, slack: Array) -> Array:
         return slack[1] - slack[0]
 

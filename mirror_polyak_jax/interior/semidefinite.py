@@ -71,7 +71,7 @@ class Semidefinite(Cone):
         return -jnp.min(eigvalsh(relative).reshape(2, -1), axis=1)
 
     def eigenbasis(self, curvature: Array) -> tuple[Array | None, Array]:
-        # The curvature of entry (i, j) is taken to be the geometric mean of those of (i, i), (j, j).
+        # Entry (i, j) is given the geometric mean of the curvatures of (i, i) and (j, j).
         units = diagonal_of(curvature + epsilon(curvature) ** 2 * self.diagonal)[..., None] ** 0.25
         vectors, values = svd(units * self.root)
         return vectors / units, 1 + outer(values**-2)

@@ -42,8 +42,8 @@ class Direction(NamedTuple):
 
 
 def no_direction(solution: Any, pairs: Sequence[Pair], dtype: Any) -> Direction:
-    zeros = jax.tree.map(jnp.zeros_like, (solution, list(pairs)))
-    return Direction(*zeros, jnp.zeros(2, dtype))
+    solution, moves = jax.tree.map(jnp.zeros_like, (solution, list(pairs)))
+    return Direction(solution, moves, jnp.zeros(2, dtype))
 
 
 def degree(cones: Sequence[Cone], dtype: Any) -> Array:
@@ -85,7 +85,7 @@ def predictor_corrector(
         ]
         rates = (cone.rates(move) for cone, move in zip(cones, moves, strict=True))
         longest = 1 / functools.reduce(jnp.maximum, rates, jnp.full(2, 0.5, dtype))
-        # A step that is blocked early stays further from the edge, or the next would be blocked too.
+        # A step that is blocked early keeps further from the edge, which would block the next.
         share = _TO_BOUNDARY - _CAUTION * jnp.maximum(1 - jnp.min(longest), 0)
         return Direction(solution, moves, jnp.minimum(share * longest, 1))
 

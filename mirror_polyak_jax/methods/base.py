@@ -34,7 +34,7 @@ class Context(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """Where to look next. ``ending`` is ``RUNNING``, or the status of a method that cannot go on."""
+    """Where to look next. ``ending`` is ``RUNNING``, or why the method cannot go on."""
 
     points: Any
     state: Any

@@ -1,8 +1,8 @@
 """The one rule for "no progress".
 
 A step makes progress if it halves the gap or the method's estimate of it, or clearly lowers the
-value or raises the bound. A solve has stalled once it has been idle for longer than its method's patience, and for
-half as long as it ran before. So a method that is merely slow is not taken for a stalled one.
+value or raises the bound. A solve has stalled once it has been idle for longer than its method's
+patience, and for half as long as it ran before. So a slow method is not taken for a stalled one.
 """
 
 from typing import Any, NamedTuple

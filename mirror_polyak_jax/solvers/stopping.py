@@ -6,8 +6,8 @@ constant in the objective lets a useless point meet that. So by default the gap 
 is accurate to about ``sqrt(rtol)``. Where the certificate knows no scale, it is the secant's: if
 the gap was ``g`` at a relative distance ``d`` from here, the scale is ``g / d^2``.
 
-On an unbounded set no gap need ever be finite. The method's estimate of it then counts too, but must
-be smaller by a further factor ``sqrt(rtol)``, since it proves nothing.
+On an unbounded set no gap need ever be finite. The method's estimate of it then counts too, but
+must be smaller by a further factor ``sqrt(rtol)``, since it proves nothing.
 """
 
 from typing import Any, NamedTuple

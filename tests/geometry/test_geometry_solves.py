@@ -148,7 +148,7 @@ def test_root_finder_needs_at_most_five_evaluations_on_a1a():
     @quick_jit
     def count(problem):
         def advance(points, _):
-            _, score, grads = certificate_for(problem.lifted()).assess(points, True)
+            _, score, grads, *_ = certificate_for(problem.lifted()).assess(points, True)
             step = project_onto_cut(problem.lifted().maps, points, grads, score.excess)
             return step.points, step.evaluations
 

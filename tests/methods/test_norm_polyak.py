@@ -5,6 +5,7 @@ import pytest
 
 import mirror_polyak_jax as mp
 from mirror_polyak_jax.certificates import certificate_for
+from mirror_polyak_jax.methods.base import Context
 from mirror_polyak_jax.problems.objective import Objective
 
 METRIC = np.array([[2.0, 0.5, 0.0], [0.5, 1.0, 0.25], [0.0, 0.25, 3.0]])
@@ -19,7 +20,8 @@ def both_stepsizes(problem):
     problem = problem.lifted()
     first, zero = certificate_for(problem).assess(problem.start(), True), jnp.zeros(())
     methods = mp.NormPolyak(), mp.MirrorPolyak()
-    return [method.ask(problem, first, None, zero, True).stepsize for method in methods]
+    context = Context(zero, True, 0, 0)
+    return [method.ask(problem, first, None, context).stepsize for method in methods]
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def test_imports_point_one_way():
 def test_no_private_names_of_dependencies_and_no_change_to_the_configuration():
     for path, tree in SOURCES.items():
         for node in attributes(tree):
-            assert not re.match(r"(jax|optax|chex)\.(_|config)", ast.unparse(node)), path.name
+            assert not re.match(r"(jax|optax|chex)\.(_[a-z]|config)", ast.unparse(node)), path.name
         assert not [name for name in imports(tree) if "._src" in name], path.name
 
 

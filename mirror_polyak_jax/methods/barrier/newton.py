@@ -35,7 +35,7 @@ from mirror_polyak_jax.methods.base import Context
 
 Linear = Callable[[Array], Array]
 
-# The Hessian is formed up to the first size, and up to the second once conjugate gradients are slow.
+# The Hessian is formed up to the first size, and the second once conjugate gradients are slow.
 _ALWAYS_DENSE, _MOST_DENSE = 48, 1024
 # Conjugate gradients leave this relative residual, or its square when they must be careful.
 _FORCING, _MOST_ITERATIONS = 0.04, 2000
@@ -183,7 +183,7 @@ def newton_step(
     # On an open side a proof needs each entry's residual below its multiplier, mu / distance. So
     # mu waits for the residual, unless that has stopped falling.
     lag = jnp.where(context.idle_steps > 2, 0, _FORCING * jnp.max(residual * distances))
-    # Conjugate gradients save the predictor's solve, and judge by the last step how far mu can fall.
+    # Conjugate gradients skip the predictor, and judge by the last step how far mu can fall.
     planned = jnp.where(is_dense, 0, jnp.maximum((1 - reached) ** 2, _FORCING / 2) * mu)
     least_mu = jnp.maximum(jnp.minimum(lag, mu), planned)
     direction = predictor_corrector(cones, system, unsolved(x), least_mu, is_dense)
@@ -196,7 +196,7 @@ def newton_step(
 
 
 def _measured_diagonal(hessian: Linear, x: Array) -> Array:
-    """From random products. Entries that are within their noise of the typical one are set to it."""
+    """From random products. Entries within their noise of the typical one are set to it."""
     diagonal = estimate_diagonal(hessian, x)
     typical, logs = mean_log(diagonal), jnp.log(jnp.where(diagonal > 0, diagonal, 1))
     return jnp.where(

@@ -1,12 +1,12 @@
 """The interior-point method on the linear programme of a matrix game."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core.factorizations import qr
 from mirror_polyak_jax.core.linalg import factorize, solve_factored
 from mirror_polyak_jax.core.numerics import dot, select
 from mirror_polyak_jax.core.rounding import epsilon
@@ -21,8 +21,6 @@ from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.game import MatrixGame
 from mirror_polyak_jax.problems.linear.normal_equations import NormalEquations
 from mirror_polyak_jax.status import Status
-
-X = lambda name, default: float(os.environ.get(name, default))
 
 
 class GameState(NamedTuple):
@@ -67,23 +65,15 @@ class GameBarrier(Method):
         gradient = operator.rmatvec(y) + columns.force(pairs[1].dual)
         gradient -= dot(x, gradient)
         normal = NormalEquations.weighted(operator, rows.diagonal, columns.diagonal, True)
-        matrix = normal.gram() + jnp.diag(columns.diagonal)
-        # The matrix is nearly singular along x. On the simplex, adding ones to it changes nothing.
-        factor = factorize(matrix + jnp.min(jnp.diagonal(matrix)), epsilon(x))
+        factor = _factorized(normal)
         ones = solve_factored(factor, jnp.ones_like(x))
 
         def on_simplex(rhs: Array) -> Array:
             dx = solve_factored(factor, rhs - dot(x, rhs))
             return dx - ones * (jnp.sum(dx) / jnp.sum(ones))
 
-        def refined(rhs: Array) -> Array:
-            dx = on_simplex(rhs)
-            for _ in range(int(X("REFINE", 1))):
-                dx += on_simplex(rhs - normal.multiply(dx))
-            return dx
-
         def system(pulls: list[Array], mu: Array, last: Any) -> tuple[Any, list[Array]]:
-            change = normal.in_columns(refined, gradient + pulls[1], pulls[0], jnp.sum(y) - 1)
+            change = normal.in_columns(on_simplex, gradient + pulls[1], pulls[0], jnp.sum(y) - 1)
             return change.intercept, [change.image, change.x]
 
         step = predictor_corrector([rows, columns], system, value, jnp.zeros_like(value))
@@ -116,3 +106,16 @@ def _cones(x: Array, y: Array) -> tuple[Bounds, Bounds]:
 
 def _strategies(state: GameState) -> tuple[Array, Array]:
     return state.pairs[1].slack[0], state.pairs[0].dual[1]
+
+
+def _factorized(normal: Any) -> tuple[Array, Array]:
+    """The matrix is nearly singular along ``x``. On the simplex, adding ones changes nothing."""
+    if normal.ridge.dtype == jnp.float64:
+        matrix = normal.gram() + jnp.diag(normal.ridge)
+        return factorize(matrix + jnp.min(jnp.diagonal(matrix)), epsilon(matrix))
+    # Forming it would square the condition number, which stalls float32 short of its tolerance.
+    centered = jnp.sqrt(normal.weights)[:, None] * (normal.operator.matrix - normal.center[None, :])
+    rows = jnp.concatenate([centered, jnp.diag(jnp.sqrt(normal.ridge))])
+    lengths = jnp.linalg.norm(rows, axis=0)
+    rows = jnp.concatenate([rows, jnp.min(lengths) * jnp.ones_like(rows[:1])])
+    return qr(rows / lengths[None, :]), 1 / lengths

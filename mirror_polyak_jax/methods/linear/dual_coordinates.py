@@ -26,8 +26,8 @@ _TIE = 0.3
 class DualCoordinates(Method):
     """Sweeps over the rows of the dual, a quadratic on a box, then takes a Newton step on its face.
 
-    Its state is a ``Position`` whose ``x`` goes with the dual point. The intercept is the multiplier
-    of ``sum(y) = 0``, which an augmented Lagrangian enforces.
+    Its state is a ``Position`` whose ``x`` goes with the dual point. The intercept is the
+    multiplier of ``sum(y) = 0``, which an augmented Lagrangian enforces.
 
     Reference: Hsieh and others, "A dual coordinate descent method for large-scale linear SVM",
     2008.

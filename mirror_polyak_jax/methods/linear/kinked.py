@@ -1,6 +1,6 @@
 """The interior-point method for a linear model with a hinge or quantile loss."""
 
-import os
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,10 +18,8 @@ from mirror_polyak_jax.methods.base import Assess, Context, Method, Outcome, Pro
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.linear.kinked_model import KinkedModel
 from mirror_polyak_jax.problems.linear.model import Position
-from mirror_polyak_jax.problems.linear.normal_equations import NormalEquations
+from mirror_polyak_jax.problems.linear.normal_equations import Change, NormalEquations
 from mirror_polyak_jax.status import Status
-
-X = lambda name, default: float(os.environ.get(name, default))
 
 # A matrix is factorised if it has at most this many rows. Otherwise, conjugate gradients.
 MOST_DENSE = 2500
@@ -65,21 +63,13 @@ class KinkBarrier(Method):
 
     def init(self, problem: KinkedModel, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         (x, intercept, _), (lower, upper) = first.points, problem.dual_bounds
-        rows, *columns = _cones(problem, x)
+        rows, columns = Kinks(lower, upper), problem.penalty.geometry.cones(x)
         width, residuals = upper - lower, problem.predictions(x, intercept)
         mu = divide(dot(width, jnp.abs(residuals)) + problem.penalty.value(x), rows.degree)
-        if (
-            problem.penalty.nonnegative
-        ):  # Its multiplier starts as large as a column's slope may be.
+        if problem.penalty.nonnegative:
+            # The multipliers of x >= 0 start as large as a column's slope may be.
             x += divide(mu, jnp.sqrt(problem.operator.column_squares(width**2)), 1)
-        pairs = [rows.centered(residuals, mu), *(cone.centered(x, mu) for cone in columns)]
-        if X("START", 0):
-            y = jnp.where((lower < 0) & (upper > 0) & (X("START", 0) == 1), 0, (lower + upper) / 2)
-            room = jnp.stack([y - lower, upper - y])
-            pairs[0] = rows._pair(
-                jnp.maximum(jnp.stack([-residuals, residuals]), 0) + divide(2 * mu, width)[None],
-                room,
-            )
+        pairs = [rows.halfway(residuals, mu), *(cone.centered(x, mu) for cone in columns)]
         return first, KinkState(x, intercept, pairs)
 
     def ask(self, problem: KinkedModel, current: Iterate, state: Any, context: Context) -> Proposal:
@@ -91,26 +81,24 @@ class KinkBarrier(Method):
         y, *forces = (cone.force(cone.pair.dual) for cone in cones)
         gradient = problem.penalty.l2 * x + problem.operator.rmatvec(y) + sum(forces)
         ridge = like(problem.penalty.l2, x) + sum(cone.diagonal for cone in columns)
-        solve = _solver(problem, rows.diagonal, ridge)
+        normal = NormalEquations.weighted(
+            problem.operator, rows.diagonal, ridge, intercept is not None
+        )
+        solve = _solver(problem, normal)
 
         def system(pulls: list[Array], mu: Array, last: Any) -> tuple[Any, list[Array]]:
             change = solve(gradient + sum(pulls[1:]), pulls[0], jnp.sum(y))
             return change[:2], [change.image] + [change.x] * len(columns)
 
         step = predictor_corrector(cones, system, (x, intercept), jnp.zeros_like(context.tolerance))
-        lengths = (
-            step.lengths if X("SEP", 0) else jnp.full_like(step.lengths, jnp.min(step.lengths))
-        )
-        t = lengths[0]
-        x, intercept = jax.tree.map(
-            lambda now, change: now + t * change, (x, intercept), step.solution
-        )
-        moved = KinkState(x, intercept, advance(pairs, step.moves, lengths))
+        t = step.lengths[0]
+        x, intercept = jax.tree.map(lambda now, change: now + t * change, state[:2], step.solution)
+        moved = KinkState(x, intercept, advance(pairs, step.moves, step.lengths))
         sound = jnp.isfinite(complementarity(moved.pairs, t.dtype) + jnp.sum(x)) & (t > 0)
-        x, intercept, pairs = state = select(sound, moved, state)
+        x, intercept, _ = state = select(sound, moved, state)
         for cone, move in zip(columns, step.moves[1:], strict=True):
             x = cone.snapped(x, cone.pair, move)
-        position = Position(problem.penalty.feasible(x), intercept, rows.force(pairs[0].dual))
+        position = Position(problem.penalty.feasible(x), intercept, rows.force(state.pairs[0].dual))
         return Proposal(
             position, state, jnp.where(sound, t, 0), ending_after(Status.SUCCESS, sound)
         )
@@ -122,20 +110,22 @@ class KinkBarrier(Method):
 def with_complementarity(proposal: Proposal, new: Iterate) -> Outcome:
     """The complementarity shows progress long before the gap does, until it is below rounding."""
     left = complementarity(proposal.state.pairs, new.score.gap.dtype)
-    return Outcome(new, *proposal[1:], estimate=jnp.maximum(left, new.score.noise))
+    # An outlier makes the value far noisier than the gap.
+    floor = jnp.minimum(new.score.noise, epsilon(left) ** 0.5 * new.score.gap)
+    return Outcome(new, *proposal[1:], estimate=jnp.maximum(left, floor))
 
 
 def _cones(problem: KinkedModel, x: Array) -> list[Cone]:
     return [Kinks(*problem.dual_bounds), *problem.penalty.geometry.cones(x)]
 
 
-def _solver(problem: KinkedModel, weights: Array, ridge: Array) -> Any:
-    """``(gradient, pull, imbalance) -> Change``, in the columns or the rows, whichever are fewer."""
+def _solver(problem: KinkedModel, normal: NormalEquations) -> Any:
+    """``(gradient, pull, imbalance) -> Change``, in whichever of columns and rows are fewer."""
     (n, d), operator = problem.operator.shape, problem.operator
-    normal = NormalEquations.weighted(operator, weights, ridge, problem.has_intercept)
+    weights, ridge = normal.weights, normal.ridge
     if d <= min(n, MOST_DENSE):
         factor = factorize(normal.gram() + jnp.diag(ridge), epsilon(ridge))
-        return lambda *rhs: normal.in_columns(lambda b: solve_factored(factor, b), *rhs)
+        return functools.partial(normal.in_columns, functools.partial(solve_factored, factor))
     if n > MOST_DENSE:
         invert = normal.row_solver(None, forcing=1e-3, most=2000)
     elif problem.prepared is None:
@@ -143,4 +133,15 @@ def _solver(problem: KinkedModel, weights: Array, ridge: Array) -> Any:
     else:
         invert = normal.row_solver(normal.factor_rows(problem.prepared / problem.penalty.lam))
     ones = invert(jnp.sqrt(weights))
-    return lambda *rhs: normal.in_rows(invert, ones, *rhs)
+    if n > MOST_DENSE:
+        return functools.partial(normal.in_rows, invert, ones)
+
+    def refined(*rhs: Array) -> Change:
+        """Dividing by a small ridge leaves ``A dx`` off the image that the rows were promised."""
+        first = normal.in_rows(invert, ones, *rhs)
+        error = operator.matvec(first.x) - first.image
+        error = error if first.intercept is None else error + first.intercept
+        second = normal.in_rows(invert, ones, jnp.zeros_like(ridge), weights * error, 0)
+        return jax.tree.map(jnp.add, first, second._replace(image=second.image + error))
+
+    return refined

@@ -36,6 +36,11 @@ class Datafit(PyTreeNode):
         weights = self.row_weights(array)
         return weights * jnp.where((weights > 0) | jnp.isfinite(array), array, 0)
 
+    def without_shift(self, array: Array) -> Array:
+        """Less its mean over the outputs, if the loss ignores that."""
+        ignored = self.loss.traits.ignores_shifts
+        return array - jnp.mean(array, axis=-1, keepdims=True) if ignored else array
+
     def value(self, z: Array) -> Array:
         return self.value_and_noise(z)[0]
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core.factorizations import cholesky, solve_triangular
-from mirror_polyak_jax.core.numerics import divide, like
+from mirror_polyak_jax.core.numerics import divide, dot, like
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.core.small_newton import Local, damped_newton
 from mirror_polyak_jax.problems.linear.datafit import Datafit
@@ -31,14 +31,15 @@ def intercept_solver(
         )
         return lambda rhs: divide(rhs, jnp.maximum(curvature, floor))
 
-    matrix = datafit.summed_hessian(v) + (0 if extra is None else jnp.diag(jnp.sum(extra, axis=0)))
+    matrix, center = datafit.summed_hessian(v), datafit.without_shift
+    if extra is not None:
+        matrix += center(center(jnp.diag(jnp.sum(extra, axis=0))).T)
     diagonal = jnp.diagonal(matrix)
     ridge = eps**0.5 * diagonal + floor
     factor = cholesky(matrix + jnp.diag(jnp.where(ridge > 0, ridge, 1)))
 
     def solve(rhs: Array) -> Array:
-        solution = solve_triangular(factor, solve_triangular(factor, rhs), transpose=True)
-        return solution - jnp.mean(solution) if datafit.loss.traits.ignores_shifts else solution
+        return center(solve_triangular(factor, solve_triangular(factor, rhs), transpose=True))
 
     return solve
 
@@ -51,6 +52,19 @@ def is_balanced(datafit: Datafit, v: Array, shift: Array, ulps: int = 1) -> Arra
     else:
         allowed = jnp.sum(jnp.abs(y) + datafit.hessian(v)(size), axis=0)
     return jnp.all(jnp.abs(jnp.sum(y, axis=0)) <= ulps * epsilon(v) * allowed)
+
+
+def balanced_dual(datafit: Datafit, v: Array, z: Array) -> tuple[Array, Array]:
+    """The dual point of ``v`` with its last imbalance removed, and what that adds to the gap.
+
+    Large predictions round too coarsely for any shift of theirs to make ``sum(y)`` vanish, and
+    the bound is false by that sum times the intercept's error. So Newton's step for the intercept
+    is applied to ``y`` itself. ``z`` holds the predictions of the primal point.
+    """
+    y = datafit.gradient(v)
+    shift = like(intercept_solver(datafit, v)(jnp.sum(y, axis=0)), v)
+    change = datafit.hessian(v)(shift)
+    return y - change, jnp.abs(dot(change, z - v + shift))
 
 
 def best_intercept_shift(datafit: Datafit, v: Array, active: Array) -> tuple[Array, Array]:

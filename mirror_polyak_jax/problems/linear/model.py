@@ -1,6 +1,5 @@
-"""``datafit(A x + intercept - target) + penalty(x)``, and its Fenchel lifting."""
+"""``datafit(A x + intercept - target) + penalty(x)``."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -8,23 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.numerics import like, matmul
 from mirror_polyak_jax.data.operators import Operator
-from mirror_polyak_jax.geometry.base import Geometry, Point
+from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.geometry.euclidean import Euclidean
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Block
-from mirror_polyak_jax.problems.linear.curvature import gram_curvature
+from mirror_polyak_jax.problems.linear.conditions import has_dual_conditions, optimality_block
 from mirror_polyak_jax.problems.linear.datafit import Datafit
-from mirror_polyak_jax.problems.linear.dual_geometry import LossConjugate
 from mirror_polyak_jax.problems.linear.intercept import best_intercept_shift
+from mirror_polyak_jax.problems.linear.lifting import LiftedModel, require_lifting
 from mirror_polyak_jax.problems.linear.penalties.base import Penalty
 from mirror_polyak_jax.problems.linear.prediction import predict
 from mirror_polyak_jax.problems.objective import Objective
 from mirror_polyak_jax.problems.start import as_warm_start
-
-# The most unknowns for which derivatives go through a user's conjugate.
-_MOST_DUAL_CONDITIONS = 2048
 
 
 class Position(NamedTuple):
@@ -70,18 +65,10 @@ class LinearModel(AbstractProblem):
 
     @property
     def initial_point(self) -> Any:
-        start = self._paper_start()
-        return start.x, self.datafit.gradient(start.v)
+        return LiftedModel(self).initial_point
 
     def gap(self, params: Any) -> Array:
-        (x, y), dual_map = params, self.mirror[1]
-        u = -self.operator.rmatvec(y)
-        tilt = 0 if self.target is None else jnp.sum(self.target * y)
-        direct = self.smooth_value((x, None)) + dual_map.h(y) + tilt + self.penalty.conjugate(u)
-        # The value of the form that does not cancel, with the derivatives of the plain sum.
-        accurate = self.datafit.divergence(self.predictions(x, None), dual_map.to_dual(y))[0]
-        accurate += self.penalty.fenchel_young(x, u)[0]
-        return lax.stop_gradient(accurate) + (direct - lax.stop_gradient(direct))
+        return self.lifted().gap(params)
 
     @property
     def dtype(self) -> Any:
@@ -179,17 +166,7 @@ class LinearModel(AbstractProblem):
         return self._replace(warm_start=self.to_user(Answer(x, None, intercept), inverse=True))
 
     def check_lifting(self) -> None:
-        if self.has_intercept:
-            raise ValueError(
-                "intercept=True adds the dual constraint sum(y) = 0, which MirrorPolyak, "
-                "NormPolyak and your own loop cannot keep. Use ExactCuts or the default method, "
-                "or append a column of ones to A."
-            )
-        checks.require(
-            self.penalty.lam > 0,
-            "lam: with no L2 term the dual is infinite almost everywhere, so MirrorPolyak, "
-            "NormPolyak and your own loop have no finite gap. Leave out method.",
-        )
+        require_lifting(self)
 
     def null_dual(self) -> Array:
         """The dual point of the best fit with ``x = 0``."""
@@ -200,58 +177,22 @@ class LinearModel(AbstractProblem):
 
     def lifted(self) -> AbstractProblem:
         self.check_lifting()
-        return LiftedModel(self, self._paper_start())
+        return LiftedModel(self)
 
     def primal(self) -> AbstractProblem:
         value = jax.tree_util.Partial(LinearModel.smooth_value, self)
-        return Objective(value, self.start()[:2], self._primal_maps(), splits_intercept=True)
+        return Objective(value, self.start()[:2], self.primal_maps, splits_intercept=True)
 
     def blocks(self, answer: Answer) -> list[Block]:
-        def objective(variables: tuple[Array, Array | None]) -> Array:
-            value = self.smooth_value(variables)
-            if variables[1] is not None and self.datafit.loss.traits.ignores_shifts:
-                # Any shift of the intercepts is optimal. Solutions have them sum to zero.
-                value += lax.stop_gradient(value) * jnp.sum(variables[1]) ** 2
-            return value
-
-        if self._has_dual_conditions:
-            return [self._dual_block(answer)]
-        is_gram = not self.outputs and self.penalty.is_elastic_net
-        curvature = gram_curvature(self) if is_gram else None
-        variables = answer.x, answer.intercept
-        return [Block(variables, self._primal_maps(), objective, curvature=curvature)]
-
-    @property
-    def _has_dual_conditions(self) -> bool:
-        """A user's penalty may have kinks, but its conjugate has none. That system is dense."""
-        size = self.operator.shape[1] * math.prod(self.outputs)
-        return not self.penalty.is_elastic_net and size <= _MOST_DUAL_CONDITIONS
-
-    def _dual_block(self, answer: Answer) -> Block:
-        """``u + A'y = 0`` and ``sum(y) = 0``, where ``x = grad p*(u)``."""
-
-        def lagrangian(variables: tuple[Array, Array | None]) -> Array:
-            (u, intercept), x = variables, self.penalty.maximizer(variables[0])
-            loss = self.datafit.value(self.predictions(x, intercept))
-            return loss + jnp.sum(u * x) - self.penalty.conjugate(u)
-
-        def field(variables: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
-            u, intercept = variables
-            y = self.datafit.gradient(self.predictions(self.penalty.maximizer(u), intercept))
-            if intercept is None:
-                return u + self.operator.rmatvec(y), None
-            gauge = jnp.sum(intercept) * self.datafit.loss.traits.ignores_shifts
-            return u + self.operator.rmatvec(y), jnp.sum(y, axis=0) + gauge
-
-        variables = -self.operator.rmatvec(answer.dual), answer.intercept
-        return Block(variables, [Euclidean()] * (1 + self.has_intercept), lagrangian, field)
+        return [optimality_block(self, answer)]
 
     def answer_from_blocks(self, variables: Sequence[Any], near: Answer) -> Answer:
         x, intercept = variables[0]
-        x = self.penalty.maximizer(x) if self._has_dual_conditions else x
+        x = self.penalty.maximizer(x) if has_dual_conditions(self) else x
         return Answer(x, self.datafit.gradient(self.predictions(x, intercept)), intercept)
 
-    def _primal_maps(self) -> list[Geometry]:
+    @property
+    def primal_maps(self) -> list[Geometry]:
         return [self.penalty.geometry] + [Euclidean()] * self.has_intercept
 
     def _position(self, answer: Answer) -> Position:
@@ -259,11 +200,6 @@ class LinearModel(AbstractProblem):
         if self.has_intercept and intercept is None:
             intercept = self.zeros()
         return Position(x, intercept, self.predictions(x, intercept))
-
-    def _paper_start(self) -> Position:
-        """The paper starts at ``x = 0`` and ``v = 0``. A warm start has ``v = A x``."""
-        start = self.start()
-        return start._replace(v=jnp.zeros_like(start.v)) if self.warm_start is None else start
 
 
 @jax.jit
@@ -274,34 +210,3 @@ def _l1_max(model: LinearModel) -> Array:
         1 if weights is None else weights
     )
     return jnp.max(pressure, initial=0)
-
-
-class LiftedModel(AbstractProblem):
-    """The paper's form of a linear model, whose points are ``x`` and a free dual point ``y``."""
-
-    def __init__(self, model: LinearModel, first: Position) -> None:
-        self.model, self.first = model, first
-        self.maps = [model.penalty.geometry, LossConjugate(model.datafit, 1 / model.penalty.lam)]
-
-    @property
-    def initial_point(self) -> Any:
-        return self.first.x, self.model.datafit.gradient(self.first.v)
-
-    def start(self) -> Any:
-        return [Point(self.first.x, None), self.maps[1].place(self.first.v, self.first.v)]
-
-    def points(self, answer: Answer) -> Any:
-        x, _, v = self.model.points(answer)
-        # A loss that has no conjugate takes its dual point from the predictions.
-        if self.model.datafit.loss.has_conjugate:
-            v = self.maps[1].to_dual(answer.dual)
-        return [Point(x, None), self.maps[1].place(v, v)]
-
-    def primal(self) -> AbstractProblem:
-        return self.model.primal()
-
-    def blocks(self, answer: Answer) -> list[Block]:
-        return self.model.blocks(answer)
-
-    def answer_from_blocks(self, variables: Sequence[Any], near: Answer) -> Answer:
-        return self.model.answer_from_blocks(variables, near)

@@ -14,10 +14,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core.linalg import conjugate_gradients, factorize, solve_factored
+from mirror_polyak_jax.core.loops import fori_loop
 from mirror_polyak_jax.core.numerics import divide, like
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.data.operators import Operator
@@ -59,7 +61,13 @@ class NormalEquations:
     def at(cls, model: Any, v: Array, extra: Array | None = None) -> "NormalEquations":
         """The model's own at the predictions ``v``, with ``extra`` added to their curvature."""
         datafit, exact = model.datafit, model.datafit.hessian(v)
-        bend = exact if extra is None else lambda dz: exact(dz) + extra * dz
+
+        def bend(dz: Array) -> Array:
+            if extra is None:
+                return exact(dz)
+            # A shift that the loss ignores stays free, or the L1 term could only crawl along it.
+            return exact(dz) + datafit.without_shift(extra * datafit.without_shift(dz))
+
         divide_sum = intercept_solver(datafit, v, extra) if model.has_intercept else None
         return cls(model.operator, bend, model.penalty.l2, divide_sum, v)
 
@@ -103,11 +111,23 @@ class NormalEquations:
         return scale * found.solution
 
     def in_columns(self, invert: Linear, gradient: Array, pull: Array, imbalance: Array) -> Change:
-        """The solution for one output, given what divides by ``multiply``."""
-        shift = 0 if self.divide_sum is None else -self.divide_sum(imbalance + jnp.sum(pull))
-        dx = -invert(gradient + self.operator.rmatvec(pull + self.weights * shift))
-        _, dc, image = self.completed(dx, self.operator.matvec(dx))
-        return Change(dx, None if dc is None else dc + shift, image + shift)
+        """The solution for one output, given what divides by ``multiply``.
+
+        A stiff row turns the rounding of its image into a large error in ``dy``. So a second
+        solve starts from that same rounded image, and removes the error.
+        """
+
+        def improve(_: Any, total: Change) -> Change:
+            dy = pull + self.weights * total.image
+            shift = 0 if self.divide_sum is None else -self.divide_sum(imbalance + jnp.sum(dy))
+            pulled = self.operator.rmatvec(dy + self.weights * shift)
+            dx = -invert(gradient + self.ridge * total.x + pulled)
+            _, dc, image = self.completed(dx, self.operator.matvec(dx))
+            rest = Change(dx, None if dc is None else dc + shift, image + shift)
+            return jax.tree.map(jnp.add, total, rest)
+
+        like_change = Change(gradient, None if self.divide_sum is None else imbalance, pull)
+        return fori_loop(2, improve, jax.tree.map(jnp.zeros_like, like_change))
 
     def factor_rows(self, kernel: Array) -> tuple[Array, Array]:
         """The factor of ``I + R kernel R``, where ``R`` is the square root of ``D``."""
@@ -131,7 +151,7 @@ class NormalEquations:
     def in_rows(
         self, invert: Linear, ones: Array, gradient: Array, pull: Any, imbalance: Any
     ) -> Change:
-        """The solution, given a ``row_solver`` and ``ones``, which is what that makes of ``R 1``."""
+        """The solution, given a ``row_solver`` and ``ones``, its result for ``R 1``."""
         column = (-1,) + (1,) * (gradient.ndim - 1)
         roots, ones = jnp.sqrt(self.weights).reshape(column), ones.reshape(column)
         image = self.operator.matvec(gradient / self.ridge)

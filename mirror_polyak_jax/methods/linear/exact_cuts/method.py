@@ -72,7 +72,8 @@ class ExactCuts(Method):
             )
 
     def formulate(self, problem: Any) -> AbstractProblem:
-        start = jax.tree.map(lambda part: _without_shift(problem, part), problem.warm_start)
+        # The solution has no shift that the loss ignores, and rounding would pile one up.
+        start = jax.tree.map(problem.datafit.without_shift, problem.warm_start)
         return problem._replace(warm_start=start)
 
     def patience(self, state: Any) -> Any:
@@ -99,7 +100,7 @@ class ExactCuts(Method):
             stuck=context.idle_steps > tuning.STUCK_STEPS,
             active=active,
         )
-        unit = _unit(_without_shift(problem, gradient))
+        unit = _unit(problem.datafit.without_shift(gradient))
 
         # The gap goes with the square of the gradient.
         forcing = divide(tolerance, gap) ** 0.5 / 2
@@ -109,7 +110,7 @@ class ExactCuts(Method):
 
         def newton(_: Array) -> Array:
             suggested = plan.apply(schedule.built, unit, forcing)
-            return _without_shift(problem, jnp.where(jnp.isfinite(suggested), suggested, 0))
+            return problem.datafit.without_shift(jnp.where(jnp.isfinite(suggested), suggested, 0))
 
         leading = newton(unit) if plan.is_cheap else run_if(schedule.ready, newton, unit)
         directions = [Position(_unit(leading), None, problem.operator.matvec(_unit(leading)))]
@@ -157,9 +158,3 @@ def _for_reuse(step: Position, t: Array, last_error: Array) -> tuple[Position, A
 
 def _unit(x: Array) -> Array:
     return divide(x, largest_entry(x))
-
-
-def _without_shift(problem: LinearModel, x: Array) -> Array:
-    """Removes what the loss ignores. The solution has none of it, and rounding would pile it up."""
-    ignored = problem.datafit.loss.traits.ignores_shifts
-    return x - jnp.mean(x, axis=-1, keepdims=True) if ignored else x

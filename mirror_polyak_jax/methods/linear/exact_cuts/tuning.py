@@ -16,7 +16,7 @@ STRIKES = 6  # After this many, the rough version gives way to the exact one.
 # Where no square matrix fits.
 FORCING = 0.3  # The most of the residual that conjugate gradients leave.
 MOST_CG_ITERATIONS = 500
-PLAIN_STEPS = 25  # Without them, on wide data.
+PLAIN_STEPS = 25  # Wide data takes this many steps with a fixed scaling before it uses them.
 LARGE_UNITS = 1e4  # Squared entries this many times the usual show a column in unlike units.
 CORRELATED = 20  # Below this ratio of variances, all columns are scaled.
 SHARE = 0.01  # Of its curvature, by which a column is scaled.

@@ -23,10 +23,17 @@ from mirror_polyak_jax.problems.linear.model import LinearModel, Position
 
 
 class NewtonState(NamedTuple):
-    """``damping`` is the share of the secant that is added, and ``peak`` is for ``refreshed``."""
+    """What one step leaves to the next.
+
+    Attributes:
+        damping: The share of the loss's secant that is added to its curvature.
+        peak: For ``refreshed``.
+        value: The objective before the step.
+    """
 
     damping: Array
     peak: Array
+    value: Array
 
 
 class ProximalNewton(Method):
@@ -63,7 +70,7 @@ class ProximalNewton(Method):
 
     def init(self, problem: LinearModel, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         peak = largest_entry((first.points[:2], problem.warm_start))
-        return first, NewtonState(jnp.zeros_like(peak), peak)
+        return first, NewtonState(jnp.zeros_like(peak), peak, peak + jnp.inf)
 
     def patience(self, state: Any) -> Any:
         return 4  # Each step solves its model nearly to rounding.
@@ -71,8 +78,11 @@ class ProximalNewton(Method):
     def ask(self, problem: LinearModel, current: Iterate, state: Any, context: Context) -> Proposal:
         position, penalty = current.points, problem.penalty
         gap, tolerance, active = current.score.gap, context.tolerance, context.active
-        relative = jnp.minimum(divide(gap, jnp.abs(current.score.value), 1), 1)
-        damping = jnp.maximum(state.damping, tuning.LEAST_DAMPING * relative)
+        value = current.score.value
+        # The gap of an L1 term can stay large near the optimum, where damping would only crawl.
+        sizes = jnp.stack([gap, jnp.minimum(gap, jnp.abs(state.value - value))])
+        relative, far = jnp.minimum(divide(sizes, jnp.abs(value), 1), 1)
+        damping = jnp.maximum(state.damping, tuning.LEAST_DAMPING * far)
         model = NewtonModel(
             problem, position, current.pulled, damping * _secant(problem, position.v)
         )
@@ -97,7 +107,7 @@ class ProximalNewton(Method):
         damping = jnp.where(
             t == 1, state.damping / tuning.DAMPING_GROWTH, jnp.where(t < 0.3, raised, state.damping)
         )
-        return Proposal(moved, NewtonState(damping, peak), t)
+        return Proposal(moved, NewtonState(damping, peak, value), t)
 
 
 def _secant(problem: LinearModel, v: Array) -> Array:
