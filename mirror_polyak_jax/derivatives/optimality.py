@@ -36,7 +36,7 @@ class Conditions:
         self.block = block
         self.point, self.unravel = ravel_pytree(block.variables)
         self.is_minimum = block.field is None
-        self.is_free = self.is_minimum and all(m.is_free for m in block.maps)
+        self.is_unconstrained_minimum = self.is_minimum and all(m.is_free for m in block.maps)
         self.is_dense = self.point.size <= _DENSE_SIZE or not self.is_minimum
         self.curvature = block.curvature
 
@@ -69,12 +69,12 @@ class Conditions:
         return g, lambda dw: pull_back(dw)[0]
 
     def prox(self, argument: Array, eta: Array) -> Array:
-        return argument if self.is_free else self._map(prox_with_l1, argument, eta)
+        return argument if self.is_unconstrained_minimum else self._map(prox_with_l1, argument, eta)
 
     def system(self, hessian: Linear, argument: Array, eta: Array) -> System:
         """The Jacobian of the conditions, for ``w`` in units of ``sqrt(eta)``."""
         unit = jnp.sqrt(eta)
-        if self.is_free:
+        if self.is_unconstrained_minimum:
             return System(None, lambda x: unit * hessian(unit * x))
         prox = jax.linearize(lambda u: self.prox(u, eta), argument)[1]
         return System(lambda x: prox(unit * x) / unit, lambda x: unit * hessian(unit * x))

@@ -6,9 +6,10 @@ A gap of 1e-8 leaves an error of about 1e-4 in the point, and so in its derivati
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.linalg import fixed_probe
 from mirror_polyak_jax.core.loops import packed_while_loop, run_if
 from mirror_polyak_jax.core.numerics import divide, dot, select
 from mirror_polyak_jax.core.rounding import epsilon
@@ -51,8 +52,10 @@ class _Newton(NamedTuple):
     point: Array
     gradient: Array
     model: Model
+    change: Array
     move: Array
     stale: Array
+    stalled: Array
     converged: Array
     steps: Array
     first: tuple[Array, Array, Array, Array]
@@ -79,6 +82,35 @@ def _descent(at: Conditions, w: Array, target: Array, g: Array) -> Array:
     return at.penalty(w) - at.penalty(target) - dot(g, target - w) - noise
 
 
+def _is_at_kink(at: Conditions, state: _Newton, allowed: Array) -> Array:
+    """Whether the gradient jumps within the reach of the last step.
+
+    Newton's method hops across a kink just as it does on rounding errors. But rounding also spoils
+    the Hessian's prediction between two points on the same side, and a kink does not.
+    """
+    w, eta, unit = state.point, state.model.eta, jnp.sqrt(state.model.eta)
+    g, hessian = at.linearize(w)
+    argument, eps = w - eta * g, epsilon(w)
+    system, move = at.system(hessian, argument, eta), at.prox(argument, eta) - w
+
+    def error(offset: Array) -> Array:
+        probe = at.approach(w, at.prox(argument - move + offset, eta))  # With the active set of w.
+        return system.nearest(unit * (at.field(probe) - g - hessian(probe - w)))
+
+    least = rounding.SIGNIFICANT * eps * (jnp.abs(w) + unit * jnp.sqrt(allowed))
+    least = jnp.copysign(least, state.change + least * fixed_probe(w))
+    # The step may have begun on the kink, so a close pair of points lies well beyond either end.
+    offsets = jnp.outer(jnp.array([-2.125, -2, 2, 2.125], w.dtype), state.change + least)
+    errors = lax.map(error, jnp.vstack([offsets, least]))
+    floor = rounding.SUM * eps * (jnp.abs(w) / unit + unit * jnp.abs(g))
+    changes, noise = jnp.abs(jnp.diff(errors[:-1], axis=0)), jnp.max(jnp.abs(errors[-1]))
+    left, across, right = jnp.where(changes[1] > floor, changes, 0)
+    # Curvature can hide the jump in a long hop. That shows as a stall with no rounding to blame.
+    hops = state.stalled & (rounding.SUM * noise < jnp.max(jnp.abs(least) / unit))
+    hops &= jnp.max(jnp.abs(move) / unit - floor) > rounding.SIGNIFICANT * noise
+    return hops | (jnp.max(across) > rounding.SIGNIFICANT * jnp.max(left + right))
+
+
 def polish(at: Conditions, success: Array, allowed: Array) -> Polished:
     """``allowed`` is the gap that a successful solve may have left."""
     start, eps = at.point, epsilon(at.point)
@@ -87,7 +119,8 @@ def polish(at: Conditions, success: Array, allowed: Array) -> Polished:
     def step(state: _Newton) -> _Newton:
         w, is_first = state.point, state.steps == 0
         g, hessian = at.linearize(w)
-        if at.is_free:  # With no active set to change, one Hessian usually serves every step.
+        if at.is_unconstrained_minimum:
+            # With no active set to change, one Hessian usually serves every step.
             model = run_if(state.stale, lambda _: _model(at, w, g, hessian), state.model)
         else:
             model = _model(at, w, g, hessian)
@@ -99,7 +132,7 @@ def polish(at: Conditions, success: Array, allowed: Array) -> Polished:
         size = jnp.sqrt(dot(w / unit, w / unit) + allowed)
         scaled = system.rough_solve(-residual, model.inverse, model.regular, tolerance * size)
         change = unit * scaled
-        if at.is_free:
+        if at.is_unconstrained_minimum:
             point = w + change
         else:  # The same point unless the active set changes, but feasible and with exact zeros.
             point = at.approach(w, at.prox(argument + (change - eta * hessian(change)), eta))
@@ -107,11 +140,13 @@ def polish(at: Conditions, success: Array, allowed: Array) -> Polished:
         move = jnp.sqrt(dot(scaled, scaled) + dot(residual, residual))
         rate = jnp.minimum(divide(move, state.move, 1), 1)
         at_rounding = ~is_first & (rate > _ROUNDING_RATE) & (move <= eps ** (1 / 3) * size)
-        converged = ((rate * move if at.is_free else move) <= tolerance * size) | at_rounding
+        accurate = (rate * move if at.is_unconstrained_minimum else move) <= tolerance * size
         promise = dot(residual, residual) / 2
         first = select(is_first, (g, eta, argument, promise), state.first)
         stale = ~is_first & (rate > _STALE_RATE)
-        return _Newton(point, g, model, move, stale, converged, state.steps + 1, first)
+        stalled = ~accurate & (at_rounding | (_LEEWAY * promise > first[-1]))
+        converged, steps = accurate | at_rounding, state.steps + 1
+        return _Newton(point, g, model, change, move, stale, stalled, converged, steps, first)
 
     def running(state: _Newton) -> Array:
         return success & ~state.converged & jnp.isfinite(state.move) & (state.steps < _MOST_STEPS)
@@ -119,7 +154,7 @@ def polish(at: Conditions, success: Array, allowed: Array) -> Polished:
     no, zero, ones = jnp.zeros((), bool), jnp.zeros((), start.dtype), jnp.ones_like(start)
     inverse = jnp.zeros((start.size, start.size), start.dtype) if at.is_dense else None
     model, first = Model(ones, start, inverse, no), (ones, ones, start, zero)
-    state = _Newton(start, ones, model, zero, ~no, no, jnp.zeros((), jnp.int32), first)
+    state = _Newton(start, ones, model, start, zero, ~no, no, no, jnp.zeros((), jnp.int32), first)
     state = packed_while_loop(running, step, state)
 
     g, eta, argument, promise = state.first
@@ -129,6 +164,9 @@ def polish(at: Conditions, success: Array, allowed: Array) -> Polished:
         refuted = _descent(at, start, state.point, (g + state.gradient) / 2) > _LEEWAY * allowed
         stationary &= ~(state.converged & refuted) & (converged | (promise <= _LEEWAY * allowed))
         converged &= ~refuted
+    if at.block.may_kink:
+        kinked = state.model.regular & _is_at_kink(at, state, allowed)
+        converged, stationary = converged & ~kinked, stationary & ~kinked
     model = state.model._replace(
         eta=jnp.where(converged, state.model.eta, eta),
         argument=jnp.where(converged, state.model.argument, argument),

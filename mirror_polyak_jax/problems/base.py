@@ -49,6 +49,7 @@ class Block(NamedTuple):
     objective: Callable[[Any], Array]
     field: Callable[[Any], Any] | None = None
     curvature: Curvature | None = None
+    may_kink: bool = False
 
 
 class Problem(PyTreeNode):
@@ -84,8 +85,9 @@ class Problem(PyTreeNode):
 
         Args:
             solution: Of this problem, or of one with the same shapes.
-            A: The new rows.
-            offset: Theirs. The one that was fitted with is not reused.
+            A: The new rows, or one row. A frame's columns are matched by name.
+            offset: Theirs, or one number for all. The one that was fitted with is not reused, and
+                leaving it out then gives a warning.
         """
         raise TypeError("Only a linear model makes predictions.")
 

@@ -94,7 +94,8 @@ class Objective(AbstractProblem):
 
     def blocks(self, answer: Answer) -> list[Block]:
         variables = (answer.x, answer.intercept) if self.splits_intercept else answer.x
-        return [Block(variables, self.maps, self.smooth_value)]
+        may_kink = isinstance(self.function, TracedFunction) and self.function.shape().may_kink
+        return [Block(variables, self.maps, self.smooth_value, may_kink=may_kink)]
 
     def answer_from_blocks(self, variables: Sequence[Any], near: Answer) -> Answer:
         return self._answer(variables[0])
