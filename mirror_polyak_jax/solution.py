@@ -43,6 +43,8 @@ class Solution:
         aux: With ``has_aux=True``, the objective's second output at ``x``.
         history: With ``history=True``, a ``History``.
         state: A flat dict of arrays, from which ``resume=`` continues the solve.
+        centred_intercept: For ``predict``, the intercept as the solver held it, with the data moved
+            to 0. It has digits that ``intercept`` loses to a column such as a timestamp.
     """
 
     x: Any
@@ -59,6 +61,7 @@ class Solution:
     aux: Any
     history: History | None
     state: dict[str, Array]
+    centred_intercept: Any = None
 
     def __repr__(self) -> str:
         readable = isinstance(self.status, jax.Array | np.ndarray | np.integer)

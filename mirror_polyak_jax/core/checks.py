@@ -32,6 +32,13 @@ def require(condition: Any, message: str) -> None:
         raise ValueError(message)
 
 
+def flag(name: str, value: Any) -> bool:
+    """``bool`` alone would read the text "no" as True."""
+    if np.ndim(value) != 0 or value not in (True, False, None):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
 def require_unmasked(name: str, value: Any) -> None:
     """Conversion drops a mask, and with it the fact that a value is missing."""
     if isinstance(value, list | tuple):

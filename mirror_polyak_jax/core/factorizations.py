@@ -137,7 +137,7 @@ def solve_triangular(lower: Array, rhs: Array, *, transpose: bool = False) -> Ar
 
 @jax.jit
 @without_deadlock
-def svd(matrix: Array) -> tuple[Array, Array]:
+def svd(matrix: Array) -> Any:
     """The left singular vectors and the singular values."""
     return jnp.linalg.svd(matrix)[:2]
 

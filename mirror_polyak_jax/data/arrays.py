@@ -212,8 +212,10 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def as_offset(offset: Any, n: int, outputs: tuple[int, ...]) -> Any:
+    offset = as_array("offset", offset)
+    xp = checks.namespace(offset)
+    offset = xp.broadcast_to(offset, (n,)) if offset.ndim == 0 else offset
     offset = as_targets("offset", offset, many=bool(outputs))
     if offset.shape not in ((n,), (n, *outputs)):
         raise ValueError(f"offset has shape {offset.shape}, but predictions have {(n, *outputs)}.")
-    xp = checks.namespace(offset)
     return xp.broadcast_to(xp.reshape(offset, (n, *[-1] * len(outputs))), (n, *outputs))

@@ -61,6 +61,31 @@ def row_labels(data: Any) -> Any:
     return data.index if hasattr(type(data), "iloc") else None
 
 
+def column_names(data: Any) -> list[Any] | None:
+    """Those of a frame, or the index of a pandas series that has an entry for each column."""
+    if hasattr(type(data), "column_names"):
+        return data.column_names
+    names = data.columns if hasattr(type(data), "columns") else row_labels(data)
+    return None if names is None else list(names)
+
+
+def in_column_order(name: str, array: Any, names: Any, fitted: Any) -> Any:
+    """``array``, whose last axis has ``names``, with that axis in the order of ``fitted``."""
+    if names is None or fitted is None or names == fitted:
+        return array
+    places = {label: k for k, label in enumerate(names)}
+    if len(places) == len(names) and places.keys() == set(fitted):
+        return array[..., [places[label] for label in fitted]]
+    if list(range(len(names))) not in (names, fitted):  # pandas' default labels name nothing.
+        own, other = next(pair for pair in zip(names, fitted, strict=True) if pair[0] != pair[1])
+        warnings.warn(
+            f"{name} has {own!r} where the model has the column {other!r}, and its names cannot be "
+            "paired with the model's. Columns are matched by position.",
+            stacklevel=2,
+        )
+    return array
+
+
 def warn_if_reordered(name: str, labels: Any, other_name: str, other: Any) -> None:
     if labels is None or other is None or len(labels) != len(other) or labels.equals(other):
         return

@@ -84,8 +84,9 @@ def minimize(
     require_in_domain("x0", maps, x0)
     stored = None if resume is None else checkpoint.as_stored(resume)
     x0 = vary(x0, varying_axes((x0, maps, f_min, modulus, method, rtol, atol, max_steps, stored)))
+    has_aux = checks.flag("has_aux", has_aux)
     function = trace_objective("fun", fun, x0, args, has_aux=has_aux)
-    problem = Objective(function, x0, maps, f_min, modulus=modulus, has_aux=bool(has_aux))
+    problem = Objective(function, x0, maps, f_min, modulus=modulus, has_aux=has_aux)
     options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
     return warn_on_failure(_minimize(problem, method_for(problem, method), options, stored))
 
@@ -136,6 +137,12 @@ def solve(
     options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
     stored = None if resume is None else checkpoint.as_stored(resume)
     return warn_on_failure(_solve(problem, method, options, stored))
+
+
+def solve_quietly(problem: Any, max_steps: int) -> Solution:
+    """``solve`` for a caller that has a warning of its own. A filter would not be thread-safe."""
+    options = Options(problem.dtype, None, None, max_steps)
+    return _solve(problem, method_for(problem, None), options, None)
 
 
 @jit

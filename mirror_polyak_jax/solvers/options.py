@@ -41,9 +41,11 @@ class Options(PyTreeNode):
         rtol = _DEFAULT_RTOL[dtype] if rtol is None else rtol
         self.rtol = checks.positive("rtol", rtol, or_zero=True)
         self.atol = None if atol is None else checks.positive("atol", atol, or_zero=True)
+        history = checks.flag("history", history)
         self.max_steps = _as_step_count(max_steps, history)
         self.history_size = self.max_steps + 1 if history else None
-        callback = progress if callable(progress) else draw_bar if progress else None
+        progress = progress if callable(progress) else checks.flag("progress", progress)
+        callback = draw_bar if progress is True else None if progress is False else progress
         # A bound method is a new object at each access, and already compares by identity.
         plain = callback is None or inspect.isroutine(callback)
         self.progress: Any = callback if plain else _Callback(callback)

@@ -54,6 +54,7 @@ def run(problem: AbstractProblem, method: Method, options: Options, stored: Any)
     return dataclasses.replace(
         solution,
         **problem.to_user(result.answer)._asdict(),
+        centred_intercept=result.answer.intercept,
         value=result.value,
         x_last=result.estimates[0],
         x_average=result.estimates[1],

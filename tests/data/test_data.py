@@ -129,6 +129,7 @@ def spoilt(array, value):
         ({"b": pd.Series(spoilt(POSITIVE, None), dtype="boolean")}, ValueError, "b has missing"),
         ({"b": np.ones(60), "intercept": True}, ValueError, "there is no minimiser"),
         ({"lam": 0}, ValueError, "lam must be positive"),
+        ({"nonnegative": "no"}, TypeError, "nonnegative must be True or False, got 'no'"),
         ({"lam": -1.0}, ValueError, "lam must be non-negative"),
         ({"lam": np.inf}, ValueError, "lam must be non-negative and finite"),
         ({"lam": [1.0, 2.0]}, ValueError, "lam must be a scalar"),
@@ -141,6 +142,17 @@ def spoilt(array, value):
 def test_bad_data_is_named(changes, error, message):
     with pytest.raises(error, match=message):
         mp.logistic(**{"A": A, "b": SIGNS, "lam": 1.0, **changes})
+
+
+def test_a_lasso_with_no_penalty_names_only_l1():
+    with pytest.raises(ValueError, match=r"^l1 must be positive\. "):
+        mp.lasso(A, SIGNS, 0)
+
+
+@pytest.mark.parametrize("name", ["history", "progress", "has_aux"])
+def test_text_is_no_flag(name):
+    with pytest.raises(TypeError, match=f"{name} must be True or False"):
+        mp.minimize(lambda x: x**2, 1.0, **{name: "no"})
 
 
 def test_targets_that_do_not_suit_the_loss():

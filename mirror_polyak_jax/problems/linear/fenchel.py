@@ -11,7 +11,12 @@ from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.data.arrays import as_finite, as_offset, as_targets, float_dtype
-from mirror_polyak_jax.data.frames import row_labels, warn_if_reordered
+from mirror_polyak_jax.data.frames import (
+    column_names,
+    in_column_order,
+    row_labels,
+    warn_if_reordered,
+)
 from mirror_polyak_jax.data.matrices import as_matrix, as_operator
 from mirror_polyak_jax.data.origin import column_origins
 from mirror_polyak_jax.problems.base import Problem
@@ -66,7 +71,7 @@ def _dtype_for(matrix: Any, target: Any) -> Any:
     return widest if lost > _NOTICEABLY_LOST else dtype
 
 
-def _as_column_weights(penalty_weight: Any, d: int, outputs: tuple[int, ...], dtype: Any) -> Any:
+def _as_column_weights(penalty_weight: Any, d: int, columns: Any, dtype: Any) -> Any:
     weights = as_finite("penalty_weight", as_targets("penalty_weight", penalty_weight), dtype)
     if weights.shape != (d,):
         raise ValueError(f"penalty_weight has {len(weights)} entries, but A has {d} columns.")
@@ -75,7 +80,7 @@ def _as_column_weights(penalty_weight: Any, d: int, outputs: tuple[int, ...], dt
         "penalty_weight must be positive, or no gap would be finite. For a constant column use "
         "intercept=True. For any other, a weight of 1e-3 leaves it all but unpenalised.",
     )
-    return weights.reshape(d, *[1] * len(outputs))
+    return in_column_order("penalty_weight", weights, column_names(penalty_weight), columns)
 
 
 def _as_strength(name: str, value: Any, dtype: Any) -> Any:
@@ -106,9 +111,9 @@ def linear_model(
     sample_weight: Any,
     offset: Any,
     *,
-    is_elastic_net: bool = False,
+    lam_name: str = "lam",
 ) -> LinearModel:
-    """``elastic_net`` calls its ``lam`` ``l2``, and a path along it keeps ``l1 / l2``."""
+    """``lam_name`` is empty for ``lasso``. For ``elastic_net``, a path keeps ``l1 / l2``."""
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}.")
     rows = {"A": row_labels(A), "b": getattr(loss, "row_index", None)}
@@ -124,21 +129,21 @@ def linear_model(
         target = -offset if target is None else target - offset
     dtype = _dtype_for(matrix, target)
 
-    lam_name = "l2" if is_elastic_net else "lam"
     lam, l1 = _as_strength(lam_name, lam, dtype), _as_strength("l1", l1, dtype)
     if _is_zero(lam) and _is_zero(l1):
+        rule = f"{lam_name} must be positive unless l1 is" if lam_name else "l1 must be positive"
         raise ValueError(
-            f"{lam_name} must be positive unless l1 is. With no penalty the dual is infinite "
-            "almost everywhere, so no gap is finite. For an unpenalised fit, pass its loss to "
-            "mp.minimize."
+            f"{rule}. With no penalty the dual is infinite almost everywhere, so no gap is finite. "
+            "For an unpenalised fit, pass its loss to mp.minimize."
         )
     if _is_zero(lam) and not (whole_loss.has_conjugate or whole_loss.traits.kinked):
         raise ValueError(f"loss: with {lam_name} = 0, {type(loss).__name__} must define conjugate.")
     if penalty_weight is not None:
-        penalty_weight = _as_column_weights(penalty_weight, d, outputs, dtype)
+        penalty_weight = _as_column_weights(penalty_weight, d, column_names(A), dtype)
+        penalty_weight = penalty_weight.reshape(d, *[1] * len(outputs))
     regularizer = _cast("regularizer", regularizer, dtype)
     penalty = as_penalty(regularizer, lam, None if _is_zero(l1) else l1, penalty_weight)
-    if is_elastic_net:
+    if lam_name == "l2":
         penalty = penalty._replace(l1_follows_lam=not _is_zero(l1))
 
     weights = None if sample_weight is None else _as_weights(sample_weight, n, dtype)
@@ -162,7 +167,8 @@ def linear_model(
             origin = origin._replace(target=origin.target - origin.target.mean())
     kind = KinkedModel if whole_loss.traits.kinked else LinearModel
     model = kind(operator, _cast("b", target, dtype), datafit, penalty, origin)
-    return model._replace(labels=getattr(loss, "sorted_labels", None))
+    labels = getattr(loss, "sorted_labels", None)
+    return model._replace(labels=labels, columns=column_names(A), has_offset=offset is not None)
 
 
 def fenchel(
@@ -191,7 +197,8 @@ def fenchel(
         intercept: Whether to fit an unpenalised ``c``.
         sample_weight: A non-negative ``w_i`` for each row.
         offset: A known number to add to each row's prediction.
-        penalty_weight: A positive factor for each column, on both its L1 and its L2 term.
+        penalty_weight: A positive factor for each column, on both its L1 and its L2 term. A
+            pandas series is matched to a frame's columns by name.
 
     The named models also take ``nonnegative=True``, which constrains ``x >= 0``.
 

@@ -48,8 +48,11 @@ class Origin(NamedTuple):
 class LinearModel(AbstractProblem):
     """Its points are a ``Position``. It has an intercept if it has an ``origin``."""
 
-    _unflattened_fields = ("labels",)  # They may be text, and new ones must not recompile.
+    static_fields = ("has_offset",)
+    _unflattened_fields = ("labels", "columns")  # They may be text. New ones must not recompile.
     labels: Any = None
+    columns: Any = None
+    has_offset = False
 
     def __init__(
         self,

@@ -58,7 +58,7 @@ def lasso(
     [2. 0.]
     """
     penalty = L2(nonnegative=nonnegative), 0.0, l1, penalty_weight
-    return linear_model(A, Squared(b), *penalty, intercept, sample_weight, offset)
+    return linear_model(A, Squared(b), *penalty, intercept, sample_weight, offset, lam_name="")
 
 
 def elastic_net(
@@ -81,9 +81,7 @@ def elastic_net(
     0.0
     """
     penalty = L2(nonnegative=nonnegative), l2, l1, penalty_weight
-    return linear_model(
-        A, Squared(b), *penalty, intercept, sample_weight, offset, is_elastic_net=True
-    )
+    return linear_model(A, Squared(b), *penalty, intercept, sample_weight, offset, lam_name="l2")
 
 
 def logistic(

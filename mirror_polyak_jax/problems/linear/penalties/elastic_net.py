@@ -127,7 +127,7 @@ class L2(_BuiltIn):
     """``|x|^2 / 2``, optionally on ``x >= 0``."""
 
     def __init__(self, *, nonnegative: bool = False) -> None:
-        self.nonnegative = bool(nonnegative)
+        self.nonnegative = checks.flag("nonnegative", nonnegative)
 
 
 class ElasticNet(_BuiltIn):
@@ -140,7 +140,7 @@ class ElasticNet(_BuiltIn):
 
     def __init__(self, l1_weight: ArrayLike, *, nonnegative: bool = False) -> None:
         self.l1_weight = checks.positive("l1_weight", l1_weight, or_zero=True, scalar=False)
-        self.nonnegative = bool(nonnegative)
+        self.nonnegative = checks.flag("nonnegative", nonnegative)
 
 
 def as_penalty(regularizer: Regularizer, lam: Any, l1: Any, weights: Any) -> Penalty:
