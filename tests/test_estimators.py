@@ -1,13 +1,17 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
 from helpers import slow
-from sklearn import datasets, linear_model
+from sklearn import datasets, exceptions, linear_model
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+import mirror_polyak_jax as mp
 from mirror_polyak_jax.estimators import LinearClassifier, LinearRegressor
 
 
@@ -55,3 +59,51 @@ def test_a_grid_search_compiles_for_neither_folds_nor_values(loss, caplog):
     with jax.log_compiles():
         assert search.fit(X, y).best_score_ > 0.95
     assert sum("Compiling jit(_solve)" in message for message in caplog.messages) == 1
+
+
+def test_select_from_model_keeps_the_non_zero_columns():
+    X, y = datasets.load_diabetes(return_X_y=True)
+    ours = SelectFromModel(LinearRegressor(lam=0, l1=44.2)).fit(X, y)
+    np.testing.assert_array_equal(ours.get_support(), linear_model.Lasso(0.1).fit(X, y).coef_ != 0)
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {"c": 5.0}], ids=str)
+def test_class_weights_and_log_probabilities_are_scikit_learns(class_weight):
+    X, y = datasets.load_iris(return_X_y=True)
+    X, labels, weights = X[:120], np.array(["a", "b", "c"])[y[:120]], 1 + np.arange(120) % 3
+    ours = LinearClassifier(class_weight=class_weight).fit(X, labels, weights)
+    peer = linear_model.LogisticRegression(
+        class_weight=class_weight, solver="newton-cholesky", tol=1e-12
+    ).fit(X.repeat(weights, axis=0), labels.repeat(weights))
+    np.testing.assert_allclose(ours.predict_log_proba(X), peer.predict_log_proba(X), atol=5e-3)
+    assert np.isfinite(ours.predict_log_proba(1e4 * X)).all()
+
+
+def test_several_targets_are_fitted_as_scikit_learn_fits_them():
+    X, Y = datasets.load_linnerud(return_X_y=True)
+    ours, peer = LinearRegressor().fit(X, Y), linear_model.Ridge().fit(X, Y)
+    np.testing.assert_allclose(ours.coef_, peer.coef_, rtol=1e-4)
+    np.testing.assert_allclose(ours.predict(X), peer.predict(X), rtol=1e-4)
+    assert LinearRegressor().fit(X, Y[:, :1]).predict(X).shape == (20,)
+
+
+@pytest.mark.parametrize("category", [exceptions.ConvergenceWarning, mp.ConvergenceWarning])
+def test_max_iter_ends_a_fit_with_one_warning_of_both_libraries(category):
+    X, y = datasets.load_breast_cancer(return_X_y=True)
+    with pytest.warns(category, match="larger max_iter") as caught:
+        assert LinearClassifier(max_iter=1).fit(X, y).n_iter_ == 1
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize(
+    "option", [{"max_iter": -1}, {"class_weight": "even"}, {"class_weight": {0: -1}}], ids=str
+)
+def test_a_bad_option_is_named(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        LinearClassifier(**option).fit(np.eye(2), [0, 1])
+
+
+def test_a_pickle_without_the_newer_options_has_their_defaults():
+    old = LinearClassifier()
+    del old.max_iter, old.class_weight
+    assert pickle.loads(pickle.dumps(old)).get_params() == LinearClassifier().get_params()
