@@ -73,8 +73,8 @@ _MESSAGES = {
         "With resume=, the state came from a problem with other data: use warm_start instead."
     ),
     Status.STATIONARY: (
-        "x has settled where the gradients vanish, but on an unbounded set they prove no bound. "
-        "For a certificate, add a Box or a ball, or pass strong_convexity."
+        "x has settled on an unbounded set. It is proved optimal only if success is true. "
+        "Otherwise, for a certificate, add a Box or a ball, or pass strong_convexity."
     ),
     Status.NOT_CONVEX: (
         "A value lay below a tangent, so no bound holds. Check that the objective is convex, that "

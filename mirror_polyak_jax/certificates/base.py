@@ -72,9 +72,11 @@ class Certificate(abc.ABC):
 
     Attributes:
         is_on_trust: Whether the bound is the user's, so that the gap may never reach 0.
+        typical_value: The size of the objective without its outliers, if that is known.
     """
 
     is_on_trust: bool = False
+    typical_value: Any = jnp.inf
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem

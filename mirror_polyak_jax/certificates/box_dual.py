@@ -12,7 +12,7 @@ from jax import Array
 from mirror_polyak_jax.certificates.base import Iterate, Score
 from mirror_polyak_jax.certificates.fenchel import FenchelGap
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.numerics import divide, dot
+from mirror_polyak_jax.core.numerics import divide, dot, mean_log
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.linear.kinked_model import KinkedModel
 
@@ -21,6 +21,12 @@ class BoxDualGap(FenchelGap):
     """The witness is ``y``, which is made feasible here, whatever a method proposes."""
 
     model: KinkedModel
+
+    def __init__(self, problem: KinkedModel) -> None:
+        super().__init__(problem)
+        lower, upper = problem.dual_bounds
+        losses = (upper - lower) * jnp.abs(problem.target)
+        self.typical_value = len(losses) * jnp.exp(mean_log(losses))
 
     @staticmethod
     def applies_to(problem: Any) -> bool:

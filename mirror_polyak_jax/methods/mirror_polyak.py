@@ -19,7 +19,8 @@ class MirrorPolyak(Method):
     """The Bregman projection onto the cut ``f(x) + <g, y - x> <= f*``, as in the paper.
 
     Each step takes one gradient. It is the default of ``minimize`` given ``f_min``, and of
-    ``solve`` for ``lift``.
+    ``solve`` for ``lift``. Theorems 6 to 9 of the paper give its rates, for objectives that are
+    smooth or Lipschitz relative to the map, with or without strong convexity.
 
     Args:
         projection: ``"joint"`` projects onto the cut and the constraint together, and has all of

@@ -1,4 +1,4 @@
-"""The primal-dual lifting of a user's own primal and dual."""
+"""The primal-dual lifting of a user's own primal and dual (section 4 of the paper)."""
 
 from collections.abc import Callable
 from typing import Any, Self

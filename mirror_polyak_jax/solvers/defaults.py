@@ -14,7 +14,7 @@ from mirror_polyak_jax.methods.linear.proximal_newton.method import ProximalNewt
 from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
 from mirror_polyak_jax.problems.base import AbstractProblem
 
-# The first that supports a problem is the fastest for it.
+# The first that supports a problem is its default.
 _METHODS: tuple[Method, ...] = (
     ExactCuts(),
     ProximalNewton(),

@@ -1,7 +1,5 @@
 """The one loop: a method proposes a point, the certificate scores it, and the best is kept."""
 
-import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import chex
@@ -11,7 +9,7 @@ import optax
 from jax import Array
 
 from mirror_polyak_jax.certificates import certificate_for
-from mirror_polyak_jax.certificates.base import Certificate, Iterate, Score
+from mirror_polyak_jax.certificates.base import Iterate, Score
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.linalg import fixed_probe
 from mirror_polyak_jax.core.loops import packed_while_loop, while_loop
@@ -49,22 +47,15 @@ class Run(NamedTuple):
     loop: Loop
 
 
-@dataclasses.dataclass(frozen=True)
 class Driver:
     """Runs ``method`` on its form of ``original``. Problems differ along the mesh ``axes``."""
 
-    original: AbstractProblem
-    method: Method
-    options: Options
-    axes: Axes
-
-    @functools.cached_property
-    def problem(self) -> AbstractProblem:
-        return self.method.formulate(self.original)
-
-    @functools.cached_property
-    def certificate(self) -> Certificate:
-        return certificate_for(self.problem)
+    def __init__(
+        self, original: AbstractProblem, method: Method, options: Options, axes: Axes
+    ) -> None:
+        self.original, self.method, self.options, self.axes = original, method, options, axes
+        self.problem = method.formulate(original)
+        self.certificate = certificate_for(self.problem)
 
     def assess(self, points: Any) -> Iterate:
         return self.certificate.assess(vary(points, self.axes), jnp.ones((), bool))

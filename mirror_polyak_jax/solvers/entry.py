@@ -46,7 +46,8 @@ def minimize(
     """Minimises a convex function, smooth or not, with nothing to tune.
 
     The answer is certified on a bounded set, given ``strong_convexity``, or given ``f_min``.
-    Otherwise no bound exists, and the solve ends with ``Status.STATIONARY`` once ``x`` has settled.
+    Otherwise the solve ends with ``Status.STATIONARY`` once ``x`` has settled, and ``success`` says
+    whether a proof was found all the same.
 
     Args:
         fun: ``fun(x, *args)``, a JAX function that returns a scalar.
@@ -59,8 +60,8 @@ def minimize(
         mirror: A map, or a pytree prefix of ``x0`` whose leaves are maps. Euclidean by default.
         penalty: An ``L1`` term added to ``fun``, or a pytree prefix of them and None.
         has_aux: Whether ``fun`` returns ``(value, aux)``.
-        method: By default ``MirrorPolyak()`` given ``f_min``. Otherwise ``Barrier()``, which hands
-            over to ``Bundle()`` if it meets a kink.
+        method: By default ``MirrorPolyak()`` given ``f_min``, and otherwise ``Barrier()``. Either
+            hands over to ``Bundle()`` if it meets a kink.
         rtol: The relative gap to reach: by default 1e-8 in float64 and 1e-5 in float32.
         atol: An absolute gap to add to that.
         max_steps: The most steps that this call takes: by default 10,000.
@@ -111,7 +112,7 @@ def solve(
 
     Args:
         problem: From ``ridge``, ``logistic``, ``fenchel``, ``lift`` and the like.
-        method: By default the fastest that applies: ``ExactCuts()`` for a smooth loss with an L2
+        method: By default ``ExactCuts()`` for a smooth loss with an L2
             penalty, ``Barrier()`` for a kinked loss or a dense game, a Newton method for any other
             linear model, and ``MirrorPolyak()`` for ``lift``.
         warm_start: A ``Solution`` of a similar problem, or a primal point.

@@ -48,7 +48,7 @@ def solve_path(
         lams: Positive values, in any order, to replace its ``lam``. For ``elastic_net`` that is
             ``l2``, and ``l1 / l2`` stays as it is. If ``lam`` is 0, they stand for ``l1s``.
         l1s: Or values to replace its ``l1``, such as fractions of ``problem.l1_max``.
-        method: By default the fastest that applies.
+        method: As for ``solve``.
         rtol: The relative gap to reach at each value: by default 1e-8 in float64, 1e-5 in float32.
         atol: An absolute gap to add to that.
         max_steps: The most steps for each value.

@@ -37,8 +37,8 @@ def run(problem: AbstractProblem, method: Method, options: Options, stored: Any)
         lambda node: node if _is_function(node) else vary(node, axes), problem, is_leaf=_is_function
     )
     problem = method.prepare(problem)
-    *fixed, stored = jax.tree.map(lax.stop_gradient, (problem, method, options, stored))
-    driver = Driver(*fixed, axes)  # type: ignore[call-arg]
+    driver = Driver(*lax.stop_gradient((problem, method, options)), axes)
+    stored = lax.stop_gradient(stored)
     if stored is None:
         start = driver.begin(driver.assess_start())
     else:

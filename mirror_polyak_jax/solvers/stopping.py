@@ -122,7 +122,8 @@ class StoppingRule:
         rough = jnp.maximum(jnp.sqrt(self.rtol) * settling.scale, floor)
         # If rounding ended it, x is as good as it can be. A far start still has no say.
         rounded = (ending == Status.PRECISION_LIMIT) | (ending == Status.ZERO_GRADIENT)
-        rough += jnp.where(rounded, self.relative(score, 0) + self.rtol * jnp.abs(score.value), 0)
+        size = jnp.minimum(jnp.abs(score.value), self.certificate.typical_value)
+        rough += jnp.where(rounded, self.relative(score, 0) + self.rtol * size, 0)
         rough = jnp.minimum(self.relative(score, self.rtol, settling), rough)
         default = jnp.where(slow, jnp.maximum(usual, rough), usual)
         return jnp.where(self.options.is_default, default, self.nominal(score))

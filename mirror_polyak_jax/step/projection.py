@@ -39,6 +39,9 @@ def project_onto_cut(
 ) -> Step:
     """The paper's step: ``x(a) = grad h*(grad h(x) - a g)`` with ``<g, x - x(a)> = excess``.
 
+    That this mirror descent step is the projection is Proposition 2 of the paper, and with a
+    constraint its Lemma 4.
+
     Args:
         maps: A map for each leaf.
         points: The current point of each leaf.

@@ -24,8 +24,8 @@ class NormPolyak(Method):
     """Mirror descent with the step size ``sigma (f - f*) / |g|_*^2``.
 
     Each map supplies its dual norm and its strong-convexity constant ``sigma``; a map with none,
-    such as ``Burg``, is refused. The step is never longer than ``MirrorPolyak``'s, and needs no
-    root-finding.
+    such as ``Burg``, is refused. The step needs no root-finding, and is never longer than
+    ``MirrorPolyak``'s (Proposition 3 of the paper).
 
     Both methods use the problem's own ``h``. Over several leaves, ``|g|_*^2 / sigma`` stands for
     the sum of each leaf's ``|g|_*^2 / (sigma * scale)``.

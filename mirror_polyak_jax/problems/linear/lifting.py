@@ -1,13 +1,13 @@
-"""The paper's primal-dual lifting of a linear model (its section "Primal-dual lifting").
+"""The paper's primal-dual lifting of a linear model (its section 4).
 
 For a loss ``phi`` and a penalty ``p``, the primal and the negated Fenchel dual are
 
     f(x) = phi(A x) + p(x),        q(y) = phi*(y) + p*(-A'y).
 
-By strong duality ``F(x, y) = f(x) + q(y)`` has the minimum 0. So Polyak's step, which needs the
-optimal value, applies to ``F`` although that of ``f`` is unknown. The paper takes the step in the
-geometry ``p(x) + phi*(y)``, relative to which ``F`` is smooth and strongly convex. Here that is
-divided by ``lam``, which changes no iterate.
+By strong duality (Proposition 11), ``F(x, y) = f(x) + q(y)`` has the minimum 0. So Polyak's step,
+which needs the optimal value, applies to ``F`` although that of ``f`` is unknown. For ``p = lam
+|x|^2 / 2``, the geometry is ``h(x, y) = |x|^2 / 2 + phi*(y) / lam``. Relative to it, ``F`` has the
+smoothness and the strong convexity that ``f`` has in the Euclidean norm (Proposition 12).
 """
 
 from collections.abc import Sequence

@@ -50,7 +50,10 @@ class Loss(PyTreeNode):
         return jax.grad(lambda z: jnp.sum(self.value(z)))(z)
 
     def conjugate(self, y: Array) -> Array:
-        """The conjugate of each row's loss. Only ``Problem.gap`` in your own loop needs it."""
+        """The conjugate of each row's loss.
+
+        ``Problem.gap`` in your own loop needs it, and so does the gap of a model with ``lam = 0``.
+        """
         raise NotImplementedError(
             f"{type(self).__name__} must define conjugate to be driven from your own loop."
         )
