@@ -11,7 +11,7 @@ from mirror_polyak_jax.core.numerics import select
 from mirror_polyak_jax.geometry.user_map import UserMap
 from mirror_polyak_jax.methods.barrier.method import Barrier, has_barrier, restarted
 from mirror_polyak_jax.methods.base import Assess, Context, Method, Outcome, Proposal
-from mirror_polyak_jax.methods.bundle.method import MOST_CUTS, Bundle, next_slot
+from mirror_polyak_jax.methods.bundle.method import MOST_CUTS, default_bundle, next_slot
 from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.objective import Objective
@@ -55,25 +55,25 @@ class Handover(Method):
             helps = kinks and problem.size <= MOST_CUTS
             return self._replace(knows_f_min=True) if helps else MirrorPolyak()
         if not has_barrier(problem):
-            return Bundle()
+            return default_bundle()
         # Only the barrier sees the edge of a set, and only the bundle that of a user's domain.
         if not kinks and not any(isinstance(m, UserMap) for m in problem.maps):
             return Barrier()
         has_l1 = any(m.l1 is not None for m in problem.maps)
-        return self if curves or not kinks or has_l1 else Bundle()
+        return self if curves or not kinks or has_l1 else default_bundle()
 
     def formulate(self, problem: Any) -> AbstractProblem:
-        return Bundle().formulate(problem)._replace(relies_on_cuts=not self.knows_f_min)
+        return default_bundle().formulate(problem)._replace(relies_on_cuts=not self.knows_f_min)
 
     def patience(self, state: Any) -> Any:
         if self.knows_f_min:
             return None
         own = Barrier().patience(state.fast)
-        return own + jnp.where(state.fast.is_rounded, 0, Bundle().patience(state.bundle))
+        return own + jnp.where(state.fast.is_rounded, 0, default_bundle().patience(state.bundle))
 
     def init(self, problem: Probed, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         fast = None if self.knows_f_min else Barrier().init(problem, first, assess)[1]
-        bundle = Bundle().init(problem, first, assess)[1]
+        bundle = default_bundle().init(problem, first, assess)[1]
         return first, BothStates(fast, bundle, jnp.zeros((), jnp.int32))
 
     def ask(self, problem: Probed, current: Iterate, state: Any, context: Context) -> Proposal:
@@ -89,7 +89,7 @@ class Handover(Method):
         filing = fast.points.filing._replace(slot=next_slot(state.bundle))
         chosen = run_if(
             other.active,
-            lambda proposal: Bundle().ask(problem, current, proposal.state, other),
+            lambda proposal: default_bundle().ask(problem, current, proposal.state, other),
             Proposal(
                 fast.points._replace(filing=filing),
                 state.bundle,
@@ -113,7 +113,7 @@ class Handover(Method):
     def tell(self, problem: Probed, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
         state, by_cuts = proposal.state, proposal.state.turn > 0
         # The bundle hears of every point, so that it starts from the best and with their cuts.
-        cuts = Bundle().tell(problem, old, proposal._replace(state=state.bundle), new)
+        cuts = default_bundle().tell(problem, old, proposal._replace(state=state.bundle), new)
         bundle = cuts.state._replace(depth=jnp.where(by_cuts, cuts.state.depth, 1))
         if self.knows_f_min:
             # Only the paper's step may end the solve, since the function need not be convex.

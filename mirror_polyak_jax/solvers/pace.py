@@ -18,7 +18,8 @@ from mirror_polyak_jax.methods.base import Outcome
 class Pace(NamedTuple):
     """Each of those four at its last progress, and the counts of a ``Context``.
 
-    The start is left out, since a method may have to leave a good one.
+    The start is left out, since a method may have to leave a good one. ``quiet_steps`` counts the
+    idle steps together with the rejected trials of line searches among them.
     """
 
     gap: Array
@@ -27,14 +28,19 @@ class Pace(NamedTuple):
     bound: Array
     slow_steps: Array
     idle_steps: Array
+    quiet_steps: Array
 
     def has_stalled(self, patience: Any, steps: Array) -> Array:
-        return self.idle_steps > jnp.maximum(patience, (steps - self.idle_steps) // 2)
+        return (self.idle_steps > patience) & (3 * self.quiet_steps > steps)
+
+    def has_slowed(self, patience: Any, steps: Array) -> Array:
+        """The same, if only a halving of the gap counts as progress."""
+        return (self.slow_steps > patience) & (3 * self.slow_steps > steps)
 
 
 def first_pace(dtype: Any) -> Pace:
     far, count = jnp.asarray(jnp.inf, dtype), jnp.zeros((), jnp.int32)
-    return Pace(far, far, far, -far, count, count)
+    return Pace(far, far, far, -far, count, count, count)
 
 
 def update_pace(pace: Pace, score: Score, outcome: Outcome) -> Pace:
@@ -50,4 +56,5 @@ def update_pace(pace: Pace, score: Score, outcome: Outcome) -> Pace:
         jnp.where(rose, bound, pace.bound),
         jnp.where(halved | settled, 0, pace.slow_steps + 1),
         jnp.where(halved | settled | fell | rose, 0, idle_steps),
+        jnp.where(halved | settled | fell | rose, 0, pace.quiet_steps + 1),
     )

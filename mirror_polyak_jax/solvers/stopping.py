@@ -116,7 +116,7 @@ class StoppingRule:
         floor = score.resolution + score.excess_noise
         usual = jnp.minimum(self.nominal(score), jnp.maximum(settling.fine, floor))
         # A solve that has slowed down or ended settles for half as many digits of x.
-        slow = pace._replace(idle_steps=pace.slow_steps).has_stalled(_PATIENCE, steps)
+        slow = pace.has_slowed(_PATIENCE, steps)
         slow &= self.certificate.is_on_trust
         slow |= (steps >= DEFAULT_MAX_STEPS) | (ending != RUNNING)
         rough = jnp.maximum(jnp.sqrt(self.rtol) * settling.scale, floor)

@@ -10,8 +10,11 @@ from jax import Array
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.certificates.tangents import Cut, combine, cut_gap
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.numerics import divide, matmul, select
-from mirror_polyak_jax.geometry.base import Point
+from mirror_polyak_jax.core.numerics import divide, matmul, mean_log, select
+from mirror_polyak_jax.geometry.base import Geometry, Point
+from mirror_polyak_jax.geometry.euclidean import Euclidean
+from mirror_polyak_jax.geometry.quadratic import Quadratic
+from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.methods.base import (
     Assess,
     Context,
@@ -81,7 +84,8 @@ class Bundle(Method):
     Ben-Tal and Nemirovski, "Non-Euclidean restricted memory level method", 2005.
     """
 
-    static_fields = ("size",)
+    static_fields = ("size", "equilibrates")
+    equilibrates = False  # As a default method it may choose its own metric.
 
     def __init__(self, *, size: int | None = None) -> None:
         if size is not None and (not isinstance(size, int | np.integer) or size < 1):
@@ -105,6 +109,7 @@ class Bundle(Method):
 
     def ask(self, problem: Probed, current: Iterate, state: Any, context: Context) -> Proposal:
         (cuts, bound), maps, dtype = current.ledger, problem.cutting_maps, problem.dtype
+        maps = _equilibrated(problem, cuts) if self.equilibrates else maps
         radius, modulus = _radius(problem, state, cuts)[0], problem.strong_convexity
 
         def gap_of(cut: Cut) -> Array:
@@ -205,9 +210,25 @@ class Bundle(Method):
         )
 
 
+def default_bundle() -> Bundle:
+    return Bundle()._replace(equilibrates=True)
+
+
 def next_slot(state: BundleState) -> Array:
     """That of the least used cut. The combination in slot 0 holds what it contributed."""
     return jnp.argmin(state.weights.at[0].set(jnp.inf)).astype(jnp.int32)
+
+
+def _equilibrated(problem: Probed, cuts: Cut) -> list[Geometry]:
+    """Gives plain Euclidean leaves the diagonal metric in which all entries are equally steep."""
+    steepness = jnp.max(jnp.abs(cuts.slope), axis=0)
+    metric = jnp.where(steepness > 0, steepness / jnp.exp(mean_log(steepness)), 1) ** 2
+    return [
+        Quadratic(1.0, constraint=m.constraint)._replace(diagonal=diagonal)
+        if type(m) is Euclidean and isinstance(m.constraint, Box | None)
+        else m
+        for m, diagonal in zip(problem.cutting_maps, problem.unflatten(metric), strict=True)
+    ]
 
 
 def _radius(problem: Probed, state: BundleState, cuts: Cut) -> tuple[Array, Array]:
