@@ -150,23 +150,28 @@ class CutBound(KnownValue):
     def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
         if self.is_on_trust:
             return super().default_atol(score, first, rtol)
-        drop = jnp.minimum(first.value - score.value, first.gap)
-        may_be_zero = (jnp.abs(score.value) <= score.gap) & jnp.isfinite(drop)
-        return jnp.where(may_be_zero, rtol * jnp.maximum(drop, 0), 0)
+        # On an open set the drop is the start's doing, and says nothing of the objective's size.
+        rounded = (rounding.FORMULA * rounding.epsilon(rtol)) ** 2
+        return jnp.where(self.problem.has_bound, rtol, rounded) * _drop_to_zero(score, first)
 
     def final_atol(self, score: Score, first: Score, rtol: Array, scale: Any, spread: Any) -> Array:
         if self.is_on_trust:
             return super().final_atol(score, first, rtol, scale, spread)
         # The gap is linear in the gradient's rounding, so a small optimum has no relative accuracy.
-        # On an open set the spread is only that of the start, which must have no say.
-        return jnp.where(
-            self.problem.has_bound, rtol * spread, self.default_atol(score, first, rtol)
-        )
+        rounded = rounding.SIGNIFICANT * rounding.epsilon(rtol) * _drop_to_zero(score, first)
+        return jnp.where(self.problem.has_bound, rtol * spread, rounded)
 
     def distance(self, iterate: Iterate) -> Array:
         gradients = self.problem.unflatten(iterate.tangent.gradient)
         distance = polyak_distance(self.problem.maps, iterate._replace(gradients=gradients))
         return jnp.where(self.problem.relies_on_cuts, jnp.inf, distance)
+
+
+def _drop_to_zero(score: Score, first: Score) -> Array:
+    """How far the value has fallen, if the optimal value may be 0. Otherwise 0."""
+    drop = jnp.minimum(first.value - score.value, first.gap)
+    may_be_zero = (jnp.abs(score.value) <= score.gap) & jnp.isfinite(drop)
+    return jnp.where(may_be_zero, jnp.maximum(drop, 0), 0)
 
 
 def _filed(

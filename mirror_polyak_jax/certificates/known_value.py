@@ -68,3 +68,7 @@ class KnownValue(Certificate):
         size = jnp.abs(jnp.asarray(self.problem.f_min, rtol.dtype))
         from_start = jnp.where((size == 0) & jnp.isfinite(first.gap), rtol * first.gap, 0)
         return jnp.maximum(from_start, jnp.where(size <= score.resolution, score.resolution, 0))
+
+    def final_atol(self, score: Score, first: Score, rtol: Array, scale: Any, spread: Any) -> Array:
+        # At a kink, rounding x alone can cost more than the relative tolerance.
+        return jnp.maximum(super().final_atol(score, first, rtol, scale, spread), score.resolution)

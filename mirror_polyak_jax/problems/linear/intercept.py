@@ -7,7 +7,7 @@ from jax import Array
 
 from mirror_polyak_jax.core.factorizations import cholesky, solve_triangular
 from mirror_polyak_jax.core.numerics import divide, dot, like
-from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.core.rounding import SIGNIFICANT, epsilon
 from mirror_polyak_jax.core.small_newton import Local, damped_newton
 from mirror_polyak_jax.problems.linear.datafit import Datafit
 
@@ -34,8 +34,9 @@ def intercept_solver(
     matrix, center = datafit.summed_hessian(v), datafit.without_shift
     if extra is not None:
         matrix += center(center(jnp.diag(jnp.sum(extra, axis=0))).T)
-    diagonal = jnp.diagonal(matrix)
-    ridge = eps**0.5 * diagonal + floor
+    # A ridge damps every step that the intercept has to follow. Only autodiff needs a large one.
+    share = SIGNIFICANT * eps if datafit.loss.traits.ignores_shifts else eps**0.5
+    ridge = share * jnp.diagonal(matrix) + floor
     factor = cholesky(matrix + jnp.diag(jnp.where(ridge > 0, ridge, 1)))
 
     def solve(rhs: Array) -> Array:
