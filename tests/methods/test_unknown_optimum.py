@@ -73,8 +73,10 @@ def check(solution, best, dtype, bounded=True):
         )
         assert solution.gap <= (1e-8 if dtype == np.float64 else 1e-4) * abs(solution.value)
     else:
-        assert solution.status == mp.Status.STATIONARY and not solution.success, solution
-        assert solution.gap == np.inf and solution.value == pytest.approx(best, rel=10 * rounding)
+        assert solution.status == mp.Status.STATIONARY, solution
+        assert solution.value == pytest.approx(best, rel=10 * rounding)
+        assert solution.value - best <= solution.gap + rounding * abs(best)
+        assert solution.success == (solution.gap <= solution.tolerance)
 
 
 @pytest.mark.slow
