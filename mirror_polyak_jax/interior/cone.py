@@ -37,6 +37,7 @@ class Cone(abc.ABC):
         residual: By how much the argument differs from the one that the slacks stand for.
         diagonal: The stiffness is ``diag(diagonal) + spike spike'``, unless ``stiffen`` says
             otherwise. Then this is its diagonal.
+        is_curved: Whether its boundary is.
         spike: None if there is no such term.
         fixed: Which entries of the argument have no room to move.
     """
@@ -47,6 +48,8 @@ class Cone(abc.ABC):
     diagonal: Array
     spike: Array | None = None
     fixed: Any = False
+
+    is_curved = False
 
     @abc.abstractmethod
     def centered(self, argument: Array, mu: Array) -> Pair:

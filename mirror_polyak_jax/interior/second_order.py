@@ -13,8 +13,11 @@ from mirror_polyak_jax.interior.cone import Cone, Pair
 class SecondOrder(Cone):
     """With the scaling of Nesterov and Todd, ``dz = mu / s - z - factor (2 w w' - J) ds``.
 
-    ``J`` negates all entries but the first. The predictor's second-order term is left out.
+    ``J`` negates all entries but the first. In the scaled variables ``W^-1 s = W z``, the
+    complementarity is the cone's Jordan product.
     """
+
+    is_curved = True
 
     def __init__(self, radius: Array, shape: tuple[int, ...]) -> None:
         self.radius, self.shape, self.degree = radius, shape, jnp.ones_like(radius)
@@ -39,7 +42,16 @@ class SecondOrder(Cone):
     def move(self, change: Array, mu: Array, predictor: Pair) -> Pair:
         ds = jnp.pad(change.ravel(), (1, 0))
         bent = self.factor * (2 * dot(self.w, ds) * self.w + ds)
-        return Pair(ds, mu * _inverse(self.pair.slack) - self.pair.dual - bent)
+        ahead = self._scaled(predictor.slack), _reflect(self._scaled(_reflect(predictor.dual)))
+        product = jnp.append(dot(*ahead), ahead[0][0] * ahead[1][1:] + ahead[1][0] * ahead[0][1:])
+        second_order = self._scaled(_quotient(product / self.factor, self._scaled(self.pair.slack)))
+        return Pair(ds, mu * _inverse(self.pair.slack) - self.pair.dual - bent - second_order)
+
+    def _scaled(self, u: Array) -> Array:
+        """``W^-1 u``."""
+        along = dot(self.w, u)
+        rest = u[1:] + self.w[1:] * ((along + u[0]) / (1 + self.w[0]))
+        return jnp.sqrt(self.factor) * jnp.append(along, rest)
 
     def rates(self, move: Pair) -> Array:
         def rate(now: Array, change: Array) -> Array:
@@ -60,3 +72,9 @@ def _determinant(u: Array) -> Array:
 
 def _inverse(u: Array) -> Array:
     return _reflect(u) / _determinant(u)
+
+
+def _quotient(v: Array, u: Array) -> Array:
+    """The vector whose Jordan product with ``u`` is ``v``."""
+    first = dot(_inverse(u), v)
+    return jnp.append(first, (v[1:] - first * u[1:]) / u[0])

@@ -29,6 +29,8 @@ class Semidefinite(Cone):
     matrix, ``levels``. In those coordinates a step is that of a scalar inequality.
     """
 
+    is_curved = True
+
     def __init__(self, x: Array) -> None:
         self.degree = jnp.asarray(math.prod(x.shape[:-1]), x.dtype)
 

@@ -87,7 +87,11 @@ def predictor_corrector(
         longest = 1 / functools.reduce(jnp.maximum, rates, jnp.full(2, 0.5, dtype))
         # A step that is blocked early keeps further from the edge, which would block the next.
         share = _TO_BOUNDARY - _CAUTION * jnp.maximum(1 - jnp.min(longest), 0)
-        return Direction(solution, moves, jnp.minimum(share * longest, 1))
+        lengths = jnp.minimum(share * longest, 1)
+        # If the multipliers ran ahead, the point could only crawl along a curved boundary.
+        if any(cone.is_curved for cone in cones):
+            lengths = jnp.full_like(lengths, jnp.min(lengths))
+        return Direction(solution, moves, lengths)
 
     # A loop, so that the system is compiled once. Without inequalities there is nothing to predict.
     return fori_loop(

@@ -232,6 +232,9 @@ def _estimate(problem: Probed, state: Any, new: Iterate, decrement: Array, slope
     # Wolfe's condition: the curvature that the model assumed was really there. A decrement that
     # grows shows a Hessian that held only nearby, as it does beside a kink.
     confirmed = (slope >= -decrement / 2) & (decrement <= 2 * jnp.abs(state.decrement))
+    # Where the step lies in entries that it makes much larger, the minimum may be at infinity.
+    growing = jnp.where(solved.dx * state.base.x > state.base.x**2 / 4, solved.dx, 0)
+    confirmed &= dot(growing, known.diagonal * growing) <= decrement / 10
     # A step of a few roundings of x confirms nothing, but needs no confirming unless it was damped.
     damped = dot(solved.dx, damping_of(known) * solved.dx)
     damped += rounding.SIGNIFICANT * eps * dot(solved.scaled, solved.scaled)

@@ -12,6 +12,8 @@ from mirror_polyak_jax.certificates.tangents import Cut, combine, cut_gap
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.numerics import divide, matmul, mean_log, select
 from mirror_polyak_jax.geometry.base import Geometry, Point
+from mirror_polyak_jax.geometry.burg import Burg
+from mirror_polyak_jax.geometry.entropy import Entropy
 from mirror_polyak_jax.geometry.euclidean import Euclidean
 from mirror_polyak_jax.geometry.quadratic import Quadratic
 from mirror_polyak_jax.geometry.sets.box import Box
@@ -125,7 +127,7 @@ class Bundle(Method):
         center = (
             state.center if problem.f_min is not None else _off_edge(problem, state, cuts, depth)
         )
-        x = problem.flatten(center)
+        x, center = problem.flatten(center), _in_form(maps, center)
 
         def penalty(points: list[Point]) -> Array:
             return problem.flat_penalty(problem.flatten(points), maps)
@@ -184,7 +186,8 @@ class Bundle(Method):
             fell_short=fell_short,
         )
         filing = Filing(weights, jnp.where(combined < gap, 0, promoted), next_slot(state))
-        return Proposal(problem.probe(points)._replace(filing=filing), state, stepsize, ending)
+        probe = problem.probe(_in_form(problem.maps, points))
+        return Proposal(probe._replace(filing=filing), state, stepsize, ending)
 
     def tell(self, problem: Probed, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
         state, points, value = proposal.state, new.points.points, new.score.value
@@ -220,14 +223,27 @@ def next_slot(state: BundleState) -> Array:
 
 
 def _equilibrated(problem: Probed, cuts: Cut) -> list[Geometry]:
-    """Gives plain Euclidean leaves the diagonal metric in which all entries are equally steep."""
+    """The maps that suit a bundle best on the same sets.
+
+    Plain Euclidean leaves get the diagonal metric in which all entries are equally steep. Burg's
+    steps reach an edge only at sizes that rounding ruins, so the entropy takes its place.
+    """
     steepness = jnp.max(jnp.abs(cuts.slope), axis=0)
     metric = jnp.where(steepness > 0, steepness / jnp.exp(mean_log(steepness)), 1) ** 2
+
+    def better(m: Geometry, diagonal: Array) -> Geometry:
+        if type(m) is Euclidean and isinstance(m.constraint, Box | None):
+            return Quadratic(1.0, constraint=m.constraint)._replace(diagonal=diagonal)
+        return Entropy(constraint=m.constraint) if type(m) is Burg else m
+
+    return list(map(better, problem.cutting_maps, problem.unflatten(metric)))
+
+
+def _in_form(maps: list[Geometry], points: list[Point]) -> list[Point]:
+    """With dual coordinates where these maps keep them, and nowhere else."""
     return [
-        Quadratic(1.0, constraint=m.constraint)._replace(diagonal=diagonal)
-        if type(m) is Euclidean and isinstance(m.constraint, Box | None)
-        else m
-        for m, diagonal in zip(problem.cutting_maps, problem.unflatten(metric), strict=True)
+        Point(x, None if not m.keeps_dual else m.to_dual(x) if u is None else u)
+        for m, (x, u) in zip(maps, points, strict=True)
     ]
 
 

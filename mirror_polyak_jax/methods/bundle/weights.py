@@ -68,7 +68,7 @@ def weigh_cuts(
         (pair,), first = advance([old.pair], [old.move], old.lengths), old.trials == 0
         y = jnp.where(used, pair.slack[0], 0)
         jacobian, violation = jax.jacfwd(scaled, has_aux=True)(y)
-        finite, raised = jnp.isfinite(jnp.sum(violation)), raises_bound(y)
+        finite, raised = jnp.isfinite(jnp.sum(violation + y)), raises_bound(y)
         uphill = dot(violation - old.force, old.move.slack[0]) < -old.slope / 2
         retreat = ~finite | (uphill & (old.lengths[0] > rounding.epsilon(y) ** (1 / 3)))
 

@@ -73,7 +73,9 @@ class GameBarrier(Method):
             return dx - ones * (jnp.sum(dx) / jnp.sum(ones))
 
         def system(pulls: list[Array], mu: Array, last: Any) -> tuple[Any, list[Array]]:
-            change = normal.in_columns(on_simplex, gradient + pulls[1], pulls[0], jnp.sum(y) - 1)
+            change = normal.in_columns(
+                on_simplex, gradient + pulls[1], pulls[0], jnp.sum(y) - 1, mu > 0
+            )
             return change.intercept, [change.image, change.x]
 
         step = predictor_corrector([rows, columns], system, value, jnp.zeros_like(value))

@@ -9,6 +9,7 @@ from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core.linalg import factorize, solve_factored
+from mirror_polyak_jax.core.loops import run_if
 from mirror_polyak_jax.core.numerics import divide, dot, like, select
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.interior.cone import Cone, Pair
@@ -87,7 +88,8 @@ class KinkBarrier(Method):
         solve = _solver(problem, normal)
 
         def system(pulls: list[Array], mu: Array, last: Any) -> tuple[Any, list[Array]]:
-            change = solve(gradient + sum(pulls[1:]), pulls[0], jnp.sum(y))
+            # The predictor, whose mu is 0, need not be accurate.
+            change = solve(gradient + sum(pulls[1:]), pulls[0], jnp.sum(y), mu > 0)
             return change[:2], [change.image] + [change.x] * len(columns)
 
         step = predictor_corrector(cones, system, (x, intercept), jnp.zeros_like(context.tolerance))
@@ -120,7 +122,7 @@ def _cones(problem: KinkedModel, x: Array) -> list[Cone]:
 
 
 def _solver(problem: KinkedModel, normal: NormalEquations) -> Any:
-    """``(gradient, pull, imbalance) -> Change``, in whichever of columns and rows are fewer."""
+    """Solves as ``in_columns`` does, but in the rows if they are fewer."""
     (n, d), operator = problem.operator.shape, problem.operator
     weights, ridge = normal.weights, normal.ridge
     if d <= min(n, MOST_DENSE):
@@ -133,15 +135,16 @@ def _solver(problem: KinkedModel, normal: NormalEquations) -> Any:
     else:
         invert = normal.row_solver(normal.factor_rows(problem.prepared / problem.penalty.lam))
     ones = invert(jnp.sqrt(weights))
-    if n > MOST_DENSE:
-        return functools.partial(normal.in_rows, invert, ones)
 
-    def refined(*rhs: Array) -> Change:
-        """Dividing by a small ridge leaves ``A dx`` off the image that the rows were promised."""
-        first = normal.in_rows(invert, ones, *rhs)
-        error = operator.matvec(first.x) - first.image
-        error = error if first.intercept is None else error + first.intercept
-        second = normal.in_rows(invert, ones, jnp.zeros_like(ridge), weights * error, 0)
-        return jax.tree.map(jnp.add, first, second._replace(image=second.image + error))
+    def refined(gradient: Array, pull: Array, imbalance: Array, refines: Array) -> Change:
+        def improve(first: Change) -> Change:
+            """Dividing by a small ridge leaves ``A dx`` off the image that the rows were given."""
+            error = operator.matvec(first.x) - first.image
+            error = error if first.intercept is None else error + first.intercept
+            second = normal.in_rows(invert, ones, jnp.zeros_like(ridge), weights * error, 0)
+            return jax.tree.map(jnp.add, first, second._replace(image=second.image + error))
+
+        first = normal.in_rows(invert, ones, gradient, pull, imbalance)
+        return run_if(refines, improve, first) if n <= MOST_DENSE else first
 
     return refined

@@ -15,7 +15,7 @@ from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Block
 from mirror_polyak_jax.problems.linear.conditions import has_dual_conditions, optimality_block
 from mirror_polyak_jax.problems.linear.datafit import Datafit
 from mirror_polyak_jax.problems.linear.intercept import best_intercept_shift
-from mirror_polyak_jax.problems.linear.lifting import LiftedModel, require_lifting
+from mirror_polyak_jax.problems.linear.lifting import LiftedModel, LossConjugate, require_lifting
 from mirror_polyak_jax.problems.linear.penalties.base import Penalty
 from mirror_polyak_jax.problems.linear.prediction import predict
 from mirror_polyak_jax.problems.objective import Objective
@@ -149,7 +149,11 @@ class LinearModel(AbstractProblem):
         return start if self.penalty.is_elastic_net else self._position(Answer(start.x))
 
     def points(self, answer: Answer) -> Any:
-        return self._position(answer)
+        position = self._position(answer)
+        if self.penalty.is_elastic_net or not self.datafit.loss.has_conjugate:
+            return position
+        # With a user's penalty, x follows from the dual point and not the other way round.
+        return position._replace(v=LossConjugate(self.datafit, 1.0).to_dual(answer.dual))
 
     def answer(self, points: Any) -> Answer:
         return Answer(points.x, self.datafit.gradient(points.v), points.intercept)

@@ -110,11 +110,13 @@ class NormalEquations:
         )
         return scale * found.solution
 
-    def in_columns(self, invert: Linear, gradient: Array, pull: Array, imbalance: Array) -> Change:
+    def in_columns(
+        self, invert: Linear, gradient: Array, pull: Array, imbalance: Array, refines: Array
+    ) -> Change:
         """The solution for one output, given what divides by ``multiply``.
 
-        A stiff row turns the rounding of its image into a large error in ``dy``. So a second
-        solve starts from that same rounded image, and removes the error.
+        A stiff row turns the rounding of its image into a large error in ``dy``. If it ``refines``,
+        a second solve starts from that same rounded image, and removes the error.
         """
 
         def improve(_: Any, total: Change) -> Change:
@@ -127,7 +129,9 @@ class NormalEquations:
             return jax.tree.map(jnp.add, total, rest)
 
         like_change = Change(gradient, None if self.divide_sum is None else imbalance, pull)
-        return fori_loop(2, improve, jax.tree.map(jnp.zeros_like, like_change))
+        return fori_loop(
+            jnp.where(refines, 2, 1), improve, jax.tree.map(jnp.zeros_like, like_change)
+        )
 
     def factor_rows(self, kernel: Array) -> tuple[Array, Array]:
         """The factor of ``I + R kernel R``, where ``R`` is the square root of ``D``."""
