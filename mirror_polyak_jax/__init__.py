@@ -24,6 +24,8 @@ from mirror_polyak_jax.methods.linear.exact_cuts.method import ExactCuts
 from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
 from mirror_polyak_jax.plotting import plot_history
 from mirror_polyak_jax.problems.base import Problem
+from mirror_polyak_jax.problems.constrained.constraint import Constraint
+from mirror_polyak_jax.problems.constrained.quadratic import quadratic_program
 from mirror_polyak_jax.problems.game import matrix_game
 from mirror_polyak_jax.problems.lifted import lift
 from mirror_polyak_jax.problems.linear.fenchel import fenchel
@@ -52,6 +54,7 @@ __all__ = [
     "Box",
     "Bundle",
     "Burg",
+    "Constraint",
     "ConvergenceWarning",
     "Entropy",
     "Euclidean",
@@ -91,6 +94,7 @@ __all__ = [
     "multinomial",
     "plot_history",
     "poisson",
+    "quadratic_program",
     "quantile",
     "regularizers",
     "ridge",

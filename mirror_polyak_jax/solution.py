@@ -43,6 +43,10 @@ class Solution:
         aux: With ``has_aux=True``, the objective's second output at ``x``.
         history: With ``history=True``, a ``History``.
         state: A flat dict of arrays, from which ``resume=`` continues the solve.
+        multipliers: One for each row of the constraints, in their pytree. It is positive at an
+            upper side and negative at a lower, so ``d value / d side = -multiplier``. After
+            ``INFEASIBLE`` or ``NOT_CONVEX``, those that are not 0 mark the rows at fault.
+        violation: The most by which a row is missed, relative to that row's size.
         centred_intercept: For ``predict``, the intercept as the solver held it, with the data moved
             to 0. It has digits that ``intercept`` loses to a column such as a timestamp.
     """
@@ -61,7 +65,14 @@ class Solution:
     aux: Any
     history: History | None
     state: dict[str, Array]
+    multipliers: Any = None
+    violation: Any = 0.0
     centred_intercept: Any = None
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is ``SUCCESS`` or ``STATIONARY``."""
+        return (self.status == Status.SUCCESS) | (self.status == Status.STATIONARY)
 
     def __repr__(self) -> str:
         readable = isinstance(self.status, jax.Array | np.ndarray | np.integer)

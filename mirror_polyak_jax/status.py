@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 7
     STATIONARY = 8
     NOT_CONVEX = 9
+    INFEASIBLE = 10
 
     @property
     def message(self) -> str:
@@ -78,6 +79,11 @@ _MESSAGES = {
     ),
     Status.NOT_CONVEX: (
         "A value lay below a tangent, so no bound holds. Check that the objective is convex, that "
-        "its gradient is right, and that strong_convexity is not too large."
+        "its gradient is right, and that strong_convexity is not too large. A constraint must be "
+        "convex for an upper side, concave for a lower side, and affine for both."
+    ),
+    Status.INFEASIBLE: (
+        "No point satisfies all the constraints. The rows that conflict are those whose "
+        "multipliers are not 0. Try loosening one of them."
     ),
 }

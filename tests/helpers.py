@@ -52,3 +52,19 @@ def benchmark(name):
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(ROOT / "benchmarks")
         return importlib.import_module(name)
+
+
+def in_turn(*names, cases, fast=0):
+    """Parametrises a test by ``cases``, in float64 and float32 by turns, to halve its compiling.
+
+    All but the first ``fast`` cases are slow.
+    """
+    rows = [
+        pytest.param(
+            *(case if len(names) > 1 else [case]),
+            "float32" if k % 2 else "float64",
+            marks=[pytest.mark.slow] * (k >= fast),
+        )
+        for k, case in enumerate(cases)
+    ]
+    return pytest.mark.parametrize([*names, "dtype"], rows, indirect=["dtype"])

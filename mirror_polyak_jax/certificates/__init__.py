@@ -1,13 +1,17 @@
 """What the points seen prove about the optimal value. Every gap comes from this folder."""
 
+from typing import Any
+
 from mirror_polyak_jax.certificates.base import Certificate
 from mirror_polyak_jax.certificates.box_dual import BoxDualGap
 from mirror_polyak_jax.certificates.cuts import CutBound
 from mirror_polyak_jax.certificates.exploitability import Exploitability
 from mirror_polyak_jax.certificates.fenchel import LiftedFenchelGap, PairGap, ResidualGap
 from mirror_polyak_jax.certificates.known_value import KnownValue
+from mirror_polyak_jax.certificates.lagrangian import LagrangianBound
 from mirror_polyak_jax.certificates.weak_duality import WeakDuality
 from mirror_polyak_jax.problems.base import AbstractProblem
+from mirror_polyak_jax.problems.constrained.problem import Constrained
 
 _KINDS: tuple[type[Certificate], ...] = (
     BoxDualGap,
@@ -21,5 +25,8 @@ _KINDS: tuple[type[Certificate], ...] = (
 )
 
 
-def certificate_for(problem: AbstractProblem) -> Certificate:
+def certificate_for(problem: AbstractProblem, violation: Any = 0.0) -> Certificate:
+    """``violation`` is how far a feasible point may miss a constraint."""
+    if isinstance(problem, Constrained):
+        return LagrangianBound(problem, violation)
     return next(kind for kind in _KINDS if kind.applies_to(problem))(problem)

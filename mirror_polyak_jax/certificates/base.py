@@ -12,7 +12,7 @@ from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.numerics import add_up, all_of, divide, largest_entry
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.problems.base import Answer
-from mirror_polyak_jax.status import RUNNING
+from mirror_polyak_jax.status import RUNNING, Status
 
 
 class Score(NamedTuple):
@@ -25,6 +25,8 @@ class Score(NamedTuple):
         excess: The height above the known optimal value, as computed: it may be negative.
         excess_noise: The rounding error of ``excess``.
         resolution: By how much rounding the point can change the objective.
+        violation: With constraints, the largest relative one, and 0 if it is within the tolerance.
+        scale: With constraints, by how much the objective changes if ``x`` changes by its own size.
     """
 
     value: Array
@@ -33,6 +35,8 @@ class Score(NamedTuple):
     excess: Array
     excess_noise: Array
     resolution: Array
+    violation: Any = None
+    scale: Any = None
 
     @property
     def is_finite(self) -> Array:
@@ -105,7 +109,9 @@ class Certificate(abc.ABC):
     def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
         """What takes the place of a relative tolerance where the optimal value may be 0."""
 
-    def conclude(self, best: Record, bound: Record, first: Record) -> tuple[Answer, Score]:
+    def conclude(
+        self, best: Record, bound: Record, first: Record, ledger: Any
+    ) -> tuple[Answer, Score]:
         """What a solve returns."""
         return self.certify(best.variables, bound.variables)
 
@@ -125,6 +131,19 @@ class Certificate(abc.ABC):
     @property
     def expects_proof(self) -> Any:
         """False on an unbounded set, where a solve may have to end as ``STATIONARY``."""
+        return True
+
+    @property
+    def status_of_proof(self) -> Any:
+        """Programs test for ``STATIONARY`` on an unbounded set, so a proof keeps that code."""
+        return jnp.where(self.expects_proof, Status.SUCCESS, Status.STATIONARY)
+
+    def trusted(self, estimate: Array, score: Score) -> Array:
+        """A method's estimate of this point's gap, or infinity if that must not end the solve."""
+        return jnp.where(self.expects_proof, jnp.inf, estimate)
+
+    def is_convex(self) -> Any:
+        """False if the data alone show that the problem is not."""
         return True
 
     def verdict(self, old: Iterate, new: Iterate, bound: Score, spread: Array) -> Any:

@@ -16,17 +16,16 @@ from mirror_polyak_jax.certificates.tangents import (
     Cut,
     Tangent,
     combine,
+    cut_at,
     cut_gap,
-    slope_of,
     tangent_gap,
 )
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.fingerprint import fingerprint
 from mirror_polyak_jax.core.loops import run_if
 from mirror_polyak_jax.core.numerics import divide, dot, entry, largest_entry, select, with_entry
 from mirror_polyak_jax.geometry.base import Point
 from mirror_polyak_jax.problems.base import Answer
-from mirror_polyak_jax.problems.probed import Filing, Probed
+from mirror_polyak_jax.problems.probed import Filing, Probe, Probed
 from mirror_polyak_jax.status import RUNNING, Status
 
 
@@ -55,11 +54,7 @@ class CutBound(KnownValue):
 
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         problem, probe, modulus = self.problem, points, self.problem.strong_convexity
-        # On an edge, what autodiff returns need not be a subgradient. Just inside, it is one.
-        leaves = zip(problem.maps, probe.points, strict=True)
-        inner = probe._replace(
-            points=[p._replace(x=m.region(p.x).off_edge(p.x)) for m, p in leaves]
-        )
+        inner = self._off_edge(probe)
         x = problem.flatten(inner.points)
         smooth, gradient = jax.value_and_grad(problem.flat_smooth_value)(x)
         penalty, eps = problem.flat_penalty(x), rounding.epsilon(x)
@@ -74,9 +69,8 @@ class CutBound(KnownValue):
         )
         tangent = Tangent(x, smooth, gradient, gap, is_finite)
         if problem.capacity:
-            constant = smooth - dot(gradient - modulus * x / 2, x) - noise
-            cut = Cut(constant, slope_of(problem, probe, gradient) - modulus * x)
-            ledger = _filed(ledger, probe.filing, cut, is_finite, jnp.abs(x))
+            cut = cut_at(problem, inner, smooth, gradient, noise)
+            ledger = filed(ledger, probe.filing, cut, is_finite, jnp.abs(x))
             steepness = jnp.max(jnp.abs(ledger.cuts.slope), axis=0)
             combined = cut_gap(problem, ledger.bound, inner.points, value, steepness, None)
             gap = jnp.minimum(gap, jnp.abs(combined))
@@ -97,25 +91,31 @@ class CutBound(KnownValue):
         probe = probe._replace(candidate=jnp.where(better, probe.candidate, x))
         return Iterate(probe, score, tangent=tangent, ledger=ledger)
 
+    def _off_edge(self, probe: Probe) -> Probe:
+        """On an edge, what autodiff returns need not be a subgradient. Just inside, it is one."""
+        leaves = zip(self.problem.maps, probe.points, strict=True)
+        return probe._replace(points=[p._replace(x=m.region(p.x).off_edge(p.x)) for m, p in leaves])
+
     def verdict(self, old: Iterate, new: Iterate, bound: Score, spread: Array) -> Any:
         if not self.problem.relies_on_cuts:
             return RUNNING
-        a, b = old.tangent, new.tangent
+        below_bound = 0 * spread if self.is_on_trust else bound.value - new.score.value - bound.gap
+        contradicts = self._lies_below(old.tangent, new.tangent, below_bound, spread)
+        status = jnp.where(contradicts, Status.NOT_CONVEX, RUNNING)
+        # Beyond this, squares overflow.
+        runaway = largest_entry(new.tangent.x) > float(jnp.finfo(spread.dtype).max) ** 0.45
+        return jnp.where(runaway & ~jnp.asarray(self.problem.has_bound), Status.NON_FINITE, status)
+
+    def _lies_below(self, a: Tangent, b: Tangent, below_bound: Array, spread: Array) -> Array:
+        """Whether either point is clearly below the other's tangent, or ``b`` below the bound."""
         move, rise = b.x - a.x, b.value - a.value
         bend = self.problem.strong_convexity * dot(move, move) / 2
-        # By how much each point lies below the other's tangent, and the new one below the bound.
-        below = jnp.maximum(
-            dot(a.gradient, move) + bend - rise, rise - dot(b.gradient, move) + bend
-        )
-        below = jnp.where(a.is_finite & b.is_finite, below, 0)
-        if not self.is_on_trust:
-            below = jnp.fmax(below, (bound.value - new.score.value) - bound.gap)
+        below = bend + jnp.maximum(dot(a.gradient, move) - rise, rise - dot(b.gradient, move))
+        below = jnp.fmax(jnp.where(a.is_finite & b.is_finite, below, 0), below_bound)
         sizes = (jnp.abs(t.value) + dot(jnp.abs(t.gradient), jnp.abs(t.x)) for t in (a, b))
-        noise = rounding.reproducibility(rise) * sum(sizes) + self._hidden_noise(a, b, spread)
-        status = jnp.where(below > noise, Status.NOT_CONVEX, RUNNING)
-        # Beyond this, squares overflow.
-        runaway = largest_entry(b.x) > float(jnp.finfo(rise.dtype).max) ** 0.45
-        return jnp.where(runaway & ~jnp.asarray(self.problem.has_bound), Status.NON_FINITE, status)
+        return below > rounding.reproducibility(rise) * sum(sizes) + self._hidden_noise(
+            a, b, spread
+        )
 
     def _hidden_noise(self, a: Tangent, b: Tangent, spread: Array) -> Array:
         """A function may cancel inside, and so round far more than its value suggests.
@@ -134,7 +134,9 @@ class CutBound(KnownValue):
         probe = self.problem.points(Answer(primal))
         return self.problem.answer(probe), self.assess(probe, jnp.ones((), bool)).score
 
-    def conclude(self, best: Record, bound: Record, first: Record) -> tuple[Answer, Score]:
+    def conclude(
+        self, best: Record, bound: Record, first: Record, ledger: Any
+    ) -> tuple[Answer, Score]:
         probe = self.problem.probe([Point(x, None) for x in best.variables])
         gap = gap_between(bound.score, best.score)
         return self.problem.answer(probe), best.score._replace(gap=gap)
@@ -143,9 +145,7 @@ class CutBound(KnownValue):
         return True  # No other point ever got a finite value.
 
     def seal(self, stored: Any) -> Array | None:
-        problem = self.problem._replace(x0=None)
-        program = jax.make_jaxpr(self.problem.smooth_value)(self.problem.x0)
-        return fingerprint((problem, stored), f"{program}{jax.tree.structure(problem.maps)}")
+        return self.problem.fingerprint(stored, self.problem.flat_smooth_value)
 
     def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
         if self.is_on_trust:
@@ -174,9 +174,7 @@ def _drop_to_zero(score: Score, first: Score) -> Array:
     return jnp.where(may_be_zero, jnp.maximum(drop, 0), 0)
 
 
-def _filed(
-    ledger: Ledger | None, filing: Filing, new: Cut, is_finite: Array, size: Array
-) -> Ledger:
+def filed(ledger: Ledger | None, filing: Filing, new: Cut, is_finite: Array, size: Array) -> Ledger:
     """The ledger after a method's instructions. Whatever they are, it holds only true cuts."""
 
     def put(cuts: Cut, slot: Array, cut: Cut, valid: Array) -> Cut:
@@ -187,9 +185,10 @@ def _filed(
         )
 
     if ledger is None:
-        new = select(
-            is_finite, new, Cut(jnp.full_like(new.constant, -jnp.inf), jnp.zeros_like(size))
+        nothing = jax.tree.map(jnp.zeros_like, new)._replace(
+            constant=jnp.full_like(new.constant, -jnp.inf)
         )
+        new = select(is_finite, new, nothing)
         count = len(filing.weights)
         return Ledger(jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), new), new)
     combination = combine(ledger.cuts, filing.weights, size)

@@ -176,7 +176,9 @@ class ResidualGap(FenchelGap):
             Position(x, intercept, v), score._replace(gap=gap, excess=excess), pulled=pulled
         )
 
-    def conclude(self, best: Record, bound: Record, first: Record) -> tuple[Answer, Score]:
+    def conclude(
+        self, best: Record, bound: Record, first: Record, ledger: Any
+    ) -> tuple[Answer, Score]:
         """Falls back on the start if fresh predictions show that the best point is worse."""
 
         def predict(carry: Any) -> Any:

@@ -52,7 +52,9 @@ class KnownValue(Certificate):
         points = [Point(x, None) for x in primal]
         return self.problem.answer(points), self.assess(points, jnp.ones((), bool)).score
 
-    def conclude(self, best: Record, bound: Record, first: Record) -> tuple[Answer, Score]:
+    def conclude(
+        self, best: Record, bound: Record, first: Record, ledger: Any
+    ) -> tuple[Answer, Score]:
         # Its score is already from the point alone, and another call of the function is not free.
         return self.problem.answer([Point(x, None) for x in best.variables]), best.score
 

@@ -6,8 +6,9 @@ and Wolfe, ``max <g, x - y>``. It is finite on a bounded set, on any set if a mo
 convexity bends the cut, and on an open side if the slope points inwards.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,10 +22,12 @@ class Cut(NamedTuple):
     """``constant + <slope, y> + modulus |y|^2 / 2``, which is below the objective everywhere.
 
     It leaves out the L1 terms that the maps keep exact. ``slope`` is flat. Leading axes stack cuts.
+    With constraints it is below the Lagrangian of its ``multipliers``.
     """
 
     constant: Array
     slope: Array
+    multipliers: Any = None
 
 
 class Tangent(NamedTuple):
@@ -50,7 +53,15 @@ def combine(cuts: Cut, weights: Array, size: Array) -> Cut:
     shares = divide(jnp.maximum(weights, 0), jnp.sum(jnp.maximum(weights, 0)), jnp.nan)
     constants = jnp.where(shares == 0, 0, cuts.constant)
     terms = dot(shares, jnp.abs(constants) + matmul(jnp.abs(cuts.slope), size))
-    return Cut(dot(shares, constants) - rounding.epsilon(terms) * terms, matmul(shares, cuts.slope))
+    rest = jax.tree.map(lambda stack: matmul(shares, stack), cuts[1:])
+    return Cut(dot(shares, constants) - rounding.epsilon(terms) * terms, *rest)
+
+
+def cut_at(problem: Probed, probe: Probe, value: Array, gradient: Array, noise: Array) -> Cut:
+    """The tangent, lowered by its rounding error."""
+    x, modulus = problem.flatten(probe.points), problem.strong_convexity
+    constant = value - dot(gradient - modulus * x / 2, x) - noise
+    return Cut(constant, slope_of(problem, probe, gradient) - modulus * x)
 
 
 def cut_gap(
@@ -58,8 +69,9 @@ def cut_gap(
 ) -> Array:
     """``value``, which the objective has at ``points``, less the minimum of a cut.
 
-    ``terms`` is the size of what each entry of the slope was summed from. With a ``radius``, the
-    minimum is over the points that near, which proves nothing.
+    ``terms`` is the size of what each entry of the slope was summed from, and minus infinity
+    if it is exact. With a ``radius``, the minimum is over the points that near,
+    which proves nothing.
     """
     x, modulus = problem.flatten(points), problem.strong_convexity
     above = (value - cut.constant) - dot(cut.slope + modulus * x / 2, x)
@@ -68,10 +80,14 @@ def cut_gap(
     return jnp.where(jnp.isnan(gap), jnp.inf, gap)
 
 
-def tangent_gap(problem: Probed, probe: Probe, gradient: Array, radius: Array | None) -> Array:
+def tangent_gap(
+    problem: Probed, probe: Probe, gradient: Array, radius: Array | None, terms: Array | None = None
+) -> Array:
     """The same for the tangent. The value does not enter, so a constant costs it no digits."""
     x, slope = problem.flatten(probe.points), slope_of(problem, probe, gradient)
-    gap = _descent(problem, probe.points, slope, jnp.abs(gradient), radius)
+    gap = _descent(
+        problem, probe.points, slope, jnp.abs(gradient) if terms is None else terms, radius
+    )
     if (weights := problem.cut_l1_weights()) is not None:
         gap += dot(weights * jnp.sign(x) - (slope - gradient), x)
     return jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap))

@@ -26,6 +26,8 @@ _SPLIT_WORK = 200_000
 _WORK = {"cholesky": 1 / 3, "triangular_solve": 1, "lu": 1, "tridiagonal_solve": 30}
 _WORK |= dict.fromkeys(("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"), 30)
 _WORK |= dict.fromkeys(("qr", "geqrf", "geqp3", "householder_product", "ormqr"), 30)
+# Up to this size, written-out arithmetic is several times faster than LAPACK under vmap.
+_WRITTEN_OUT = 5
 _rewritten: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
@@ -126,13 +128,34 @@ def _in_pieces(original: Any, *args: Array, **params: Any) -> Any:
 @without_deadlock
 def cholesky(matrix: Array) -> Array:
     """The lower factor, from the lower triangle alone. It is NaN unless that is definite."""
+    if matrix.ndim == 2 and 0 < len(matrix) <= _WRITTEN_OUT:
+        return _small_cholesky(matrix)
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 @jax.jit(static_argnames="transpose")
 @without_deadlock
 def solve_triangular(lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
+    if rhs.ndim == 1 and 0 < len(rhs) <= _WRITTEN_OUT:
+        return _substituted(lower.T if transpose else lower, rhs, transpose)
     return jax.scipy.linalg.solve_triangular(lower, rhs, lower=True, trans=int(transpose))
+
+
+def _small_cholesky(matrix: Array) -> Array:
+    index = jnp.arange(len(matrix))
+    columns: list[Array] = []
+    for k in range(len(matrix)):
+        rest = matrix[:, k] - sum(column * column[k] for column in columns)
+        root = jnp.sqrt(jnp.where(rest[k] > 0, rest[k], jnp.nan))
+        columns.append(jnp.where(index > k, rest / root, jnp.where(index == k, root, 0)))
+    return jnp.stack(columns, axis=1)
+
+
+def _substituted(triangle: Array, rhs: Array, backwards: bool) -> Array:
+    x: dict[int, Array] = {}
+    for k in sorted(range(len(rhs)), reverse=backwards):
+        x[k] = (rhs[k] - sum(triangle[k, j] * x[j] for j in x)) / triangle[k, k]
+    return jnp.stack([x[k] for k in range(len(rhs))])
 
 
 @jax.jit

@@ -12,6 +12,7 @@ from mirror_polyak_jax.core.compilation import full_precision
 from mirror_polyak_jax.core.programs import describe_program, without_constants
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.core.smoothness import Shape, shape_of
+from mirror_polyak_jax.core.structure import Structure, structure_of
 from mirror_polyak_jax.core.varying import Axes, vary, varying_axes
 
 
@@ -49,6 +50,7 @@ class _Program:
         self.jaxpr = without_constants(traced.jaxpr)
         self.output_structure: Any = jax.tree.structure(output)
         self.source = source
+        self.structure: Structure | None = None
         with full_precision():  # This traces the function's derivative rules.
             self.key = describe_program(self.jaxpr), self.output_structure
         self.hash = hash(self.key)
@@ -92,9 +94,17 @@ class TracedFunction(PyTreeNode):
         return self.program.output_structure.unflatten(outputs)
 
     def shape(self) -> Shape:
-        jaxpr, constants, args = self.program.jaxpr, len(self.constants), len(self.args)
-        count = len(jaxpr.invars) - constants - args
-        return shape_of(jaxpr, [False] * constants + [True] * count + [False] * args)
+        return shape_of(self.program.jaxpr, self._varies())
+
+    def structure(self) -> Structure:
+        if self.program.structure is None:
+            self.program.structure = structure_of(self.program.jaxpr, self._varies())
+        return self.program.structure
+
+    def _varies(self) -> list[bool]:
+        constants, args = len(self.constants), len(self.args)
+        count = len(self.program.jaxpr.invars) - constants - args
+        return [False] * constants + [True] * count + [False] * args
 
     def __call__(self, x: Any) -> Any:
         program, inputs = self.program, [*self.constants, *jax.tree.leaves(x), *self.args]

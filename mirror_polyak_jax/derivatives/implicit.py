@@ -1,78 +1,24 @@
 """Derivatives of a solution, by the implicit function theorem on its optimality conditions."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from mirror_polyak_jax.core.numerics import add_up, dot, select
+from mirror_polyak_jax.core.numerics import dot, select
 from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.derivatives.constrained import with_constraints
+from mirror_polyak_jax.derivatives.motion import Motion, Result
 from mirror_polyak_jax.derivatives.optimality import Conditions
 from mirror_polyak_jax.derivatives.polish import Polished, polish
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer
-
-
-class Result(NamedTuple):
-    """The fields of a solution that have derivatives."""
-
-    answer: Answer
-    value: Array
-    estimates: tuple[Any, ...]
-
-
-class _Motion:
-    """A problem with the tangents of those of its leaves that are being differentiated."""
-
-    def __init__(self, problem: Any, tangents: Any, sound: Array) -> None:
-        self.problem = problem
-        self.leaves = jax.tree.leaves(problem)
-        structure: Any = jax.tree.structure(problem)
-        self.structure = structure
-        self.tangents = {
-            k: tangent
-            for k, tangent in enumerate(structure.flatten_up_to(tangents))
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-        }
-        self.moving = {k: self.leaves[k] for k in self.tangents}
-        # In reverse mode this stops the NaN of a failed lane, whose data may be NaN itself.
-        self.gated = {k: jnp.where(sound, t, jnp.zeros_like(t)) for k, t in self.tangents.items()}
-
-    def _with(self, changed: dict[int, Array]) -> AbstractProblem:
-        return self.structure.unflatten(
-            [changed.get(k, leaf) for k, leaf in enumerate(self.leaves)]
-        )
-
-    def of(self, function: Callable[..., Any], *others: tuple[Any, Any]) -> Any:
-        """The tangent of ``function(problem, ...)``, given more ``(argument, tangent)`` pairs."""
-        primals, tangents = zip((self.moving, self.gated), *others, strict=True)
-        return jax.jvp(lambda own, *rest: function(self._with(own), *rest), primals, tangents)[1]
-
-    def of_scalar(self, function: Callable[[AbstractProblem], Array], dtype: Any) -> Array:
-        """The same by reverse mode, which allows a ``custom_vjp`` in the function."""
-        slopes = jax.grad(lambda own: function(self._with(own)))(self.moving)
-        return add_up((jnp.sum(jnp.real(slopes[k] * t)) for k, t in self.gated.items()), dtype)
-
-    def nan_unless(self, trusted: Array, tangent: Array) -> Array:
-        """``tangent``, or a NaN that reaches every input in reverse mode too.
-
-        A product with NaN would be lost in the first ``where``, and would spread from outputs that
-        nobody uses. This adds 0 or NaN, and its transpose lets a zero cotangent pass. JAX takes a
-        linear map with a transpose of one's own, under vmap, only in the form of a solver.
-        """
-        total = add_up((jnp.sum(jnp.real(t)) for t in self.tangents.values()), tangent.dtype)
-        return tangent + lax.custom_linear_solve(
-            lambda x: x,
-            jnp.broadcast_to(total, tangent.shape),
-            lambda _, x: jnp.where(trusted, jnp.zeros_like(x), jnp.nan),
-            lambda _, x: jnp.where(trusted | (x == 0), jnp.zeros_like(x), jnp.nan),
-        )
+from mirror_polyak_jax.problems.constrained.problem import Constrained
 
 
 def _block_tangent(
-    motion: _Motion,
+    motion: Motion,
     block: Callable[[AbstractProblem], Conditions],
     polished: Polished,
     usable: Array,
@@ -105,7 +51,7 @@ def _exact_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
     problem, _, blocks = primals
     result = _exact(*primals)  # Through the rule again, for derivatives of any order.
     usable = [block.converged & block.model.regular for block in blocks]
-    motion = _Motion(problem, tangents[0], blocks[0].stationary | usable[0] | usable[-1])
+    motion = Motion(problem, tangents[0], blocks[0].stationary | usable[0] | usable[-1])
 
     def block_tangent(k: int) -> tuple[Any, Array]:
         return _block_tangent(
@@ -153,7 +99,8 @@ _certified.defjvp(_certified_jvp, symbolic_zeros=True)
 def differentiable(problem: AbstractProblem, result: Result, success: Array, gap: Array) -> Result:
     """``result``, found within ``gap`` with gradients stopped, as a function of ``problem``."""
     allowed = jnp.maximum(gap, epsilon(gap) * jnp.abs(result.value))
-    return _certified(problem, result, success, allowed)
+    rule = with_constraints if isinstance(problem, Constrained) else _certified
+    return rule(problem, result, success, allowed)
 
 
 def aux_of(problem: Any, x: Any, sound: Array) -> Any:
@@ -167,7 +114,7 @@ def _aux(call: tuple[Any, Any], sound: Array) -> Any:
 
 
 def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    motion = _Motion(primals[0], tangents[0], primals[1])
+    motion = Motion(primals[0], tangents[0], primals[1])
     return _aux(*primals), motion.of(lambda call: call[0](call[1])[1])
 
 

@@ -40,6 +40,7 @@ class Cone(abc.ABC):
         is_curved: Whether its boundary is.
         spike: None if there is no such term.
         fixed: Which entries of the argument have no room to move.
+        has_active_set: Whether ``through`` is defined.
     """
 
     degree: Array
@@ -48,12 +49,17 @@ class Cone(abc.ABC):
     diagonal: Array
     spike: Array | None = None
     fixed: Any = False
+    has_active_set = False
 
     is_curved = False
 
     @abc.abstractmethod
     def centered(self, argument: Array, mu: Array) -> Pair:
         """A start on or near the central path, for an argument strictly inside."""
+
+    def through(self, argument: Array, force: Array, unit: Array, mu: Array) -> Pair:
+        """The point of the central path that has the same ``argument + unit * force``."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def argument(self, slack: Array) -> Array:

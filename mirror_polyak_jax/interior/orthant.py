@@ -31,8 +31,16 @@ def _tight(pair: Pair, move: Pair) -> Array:
     return move.slack * pair.dual < move.dual * pair.slack
 
 
+def _positive_part(v: Array, product: Array) -> Array:
+    """The ``s > 0`` with ``s - product / s = v``."""
+    root = jnp.hypot(v, 2 * jnp.sqrt(product)[None])
+    return jnp.where(v > 0, (root + v) / 2, 2 * product[None] / (root - v))
+
+
 class Bounds(Orthant):
     """``lower < r < upper``, with the slacks of both sides stacked. A side may be infinite."""
+
+    has_active_set = True
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper, self.fixed = lower, upper, lower == upper
@@ -41,6 +49,12 @@ class Bounds(Orthant):
     def centered(self, argument: Array, mu: Array) -> Pair:
         slack = jnp.stack([argument - self.lower, self.upper - argument])
         return self._pair(slack, like(mu, slack) / slack)
+
+    def through(self, argument: Array, force: Array, unit: Array, mu: Array) -> Pair:
+        v = argument + unit * force
+        slack = _positive_part(jnp.stack([v - self.lower, self.upper - v]), unit * mu)
+        slack = jnp.minimum(slack, (self.upper - self.lower)[None])
+        return self._pair(slack, mu / slack)
 
     def argument(self, slack: Array) -> Array:
         from_lower = ~self.present[1] | (self.present[0] & (slack[0] < slack[1]))
@@ -70,6 +84,8 @@ class Kinks(Orthant):
     slopes, and the multipliers are its distances from them.
     """
 
+    has_active_set = True
+
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper = lower, upper
         super().__init__(jnp.stack([lower < upper] * 2), lower.dtype)
@@ -79,6 +95,11 @@ class Kinks(Orthant):
         margin += 2 * margin * (margin / (jnp.hypot(argument, 2 * margin) + jnp.abs(argument)))
         slack = jnp.maximum(jnp.stack([-argument, argument]), 0) + margin[None]
         return self._pair(slack, mu / slack)
+
+    def through(self, argument: Array, force: Array, unit: Array, mu: Array) -> Pair:
+        parts = [unit * (self.lower - force) - argument, unit * (force - self.upper) + argument]
+        slack = _positive_part(jnp.stack(parts), unit * mu)
+        return self._pair(slack, jnp.minimum(mu / slack, (self.upper - self.lower)[None]))
 
     def halfway(self, argument: Array, mu: Array) -> Pair:
         """A start whose force is midway between the slopes, however far the argument is from 0."""

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core.loops import fori_loop
-from mirror_polyak_jax.core.numerics import add_up, divide, dot
+from mirror_polyak_jax.core.numerics import add_up, divide
 from mirror_polyak_jax.interior.cone import Cone, Pair
 
 # A step goes this share of the way to the edge of a cone, less the second if it is blocked at once.
@@ -52,7 +52,7 @@ def degree(cones: Sequence[Cone], dtype: Any) -> Array:
 
 def complementarity(pairs: Sequence[Pair], dtype: Any) -> Array:
     """``<s, z>``, which is the duality gap once all residuals are 0."""
-    return add_up((dot(*pair) for pair in pairs), dtype)
+    return add_up((jnp.sum(pair.slack * pair.dual) for pair in pairs), dtype)
 
 
 def advance(pairs: Sequence[Pair], moves: Sequence[Pair], lengths: Array) -> list[Pair]:

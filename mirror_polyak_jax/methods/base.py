@@ -68,9 +68,11 @@ class Method(PyTreeNode, abc.ABC):
     Attributes:
         leaves_start: Whether its first proposal is a start of its own, so that the objective
             need not be finite at the user's.
+        takes_constraints: Whether a user may name it for a problem that has some.
     """
 
     leaves_start: ClassVar[bool] = False
+    takes_constraints: ClassVar[bool] = False
 
     def supports(self, problem: AbstractProblem) -> bool:
         """Whether it may be chosen as the default for a problem."""

@@ -1,7 +1,7 @@
 """A function to minimise."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.function import TracedFunction
 from mirror_polyak_jax.core.numerics import add_up
 from mirror_polyak_jax.geometry.base import Geometry, Point
+from mirror_polyak_jax.geometry.product import require_in_domain
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Block
+from mirror_polyak_jax.problems.start import as_warm_start
 
 
 def trace_objective(
@@ -41,9 +43,11 @@ class Objective(AbstractProblem):
         modulus: What the user says is its modulus of strong convexity, if anything.
         has_aux: Whether ``function`` returns ``(value, aux)``.
         splits_intercept: Whether ``x0`` is the pair ``(x, intercept)``.
+        is_warm: Whether ``x0`` is the solution of a similar problem.
     """
 
-    static_fields: ClassVar[tuple[str, ...]] = ("has_aux", "splits_intercept")
+    static_fields: ClassVar[tuple[str, ...]] = ("has_aux", "splits_intercept", "is_warm")
+    is_warm = False
 
     def __init__(
         self,
@@ -71,6 +75,11 @@ class Objective(AbstractProblem):
     def is_valid(self) -> Any:
         valid = super().is_valid() & (self.f_min is None or jnp.isfinite(self.f_min))
         return valid & (self.modulus is None or checks.is_positive(self.modulus, or_zero=True))
+
+    def starting_from(self, start: Answer) -> Self:
+        x0 = as_warm_start(start.x, self.x0)
+        require_in_domain("warm_start", self.maps, x0)
+        return self._replace(x0=x0, is_warm=True)
 
     def smooth_value(self, x: Any) -> Array:
         """The objective without its penalties."""

@@ -1,13 +1,14 @@
 """A function whose optimal value is bounded by its own tangents."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirror_polyak_jax.core.fingerprint import fingerprint
 from mirror_polyak_jax.core.numerics import add_up, all_of, like
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.problems.base import Answer
@@ -37,12 +38,14 @@ class Probe(NamedTuple):
             the answer if it is feasible and no worse.
         subgradient: For L1 terms that the maps do not keep exact, the flat slope to give them.
         filing: None if the problem keeps no cuts.
+        multipliers: One for each row of the constraints, if there are any.
     """
 
     points: list[Point]
     candidate: Array
     subgradient: Array | None
     filing: Filing | None
+    multipliers: Any = None
 
 
 class Probed(Objective):
@@ -131,3 +134,9 @@ class Probed(Objective):
     def flat_penalty(self, flat: Array, maps: Sequence[Geometry] | None = None) -> Array:
         terms = (m.penalty(x) for m, x in zip(maps or self.maps, self.unflatten(flat), strict=True))
         return add_up(terms, flat.dtype)
+
+    def fingerprint(self, stored: Any, function: Callable[[Array], Any]) -> Array:
+        """A checksum of a stored run, of the problem's data and of ``function``'s operations."""
+        program = jax.make_jaxpr(function)(self.flat_start)
+        data = self._replace(x0=None), stored
+        return fingerprint(data, f"{program}{jax.tree.structure(self.maps)}")

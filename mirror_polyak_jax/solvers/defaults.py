@@ -3,6 +3,8 @@
 from typing import Any
 
 from mirror_polyak_jax.methods.base import Method
+from mirror_polyak_jax.methods.bundle.method import Bundle
+from mirror_polyak_jax.methods.constrained.handover import PenaltyHandover
 from mirror_polyak_jax.methods.games.barrier import GameBarrier
 from mirror_polyak_jax.methods.games.lookahead_cuts import LookaheadCuts
 from mirror_polyak_jax.methods.handover import Handover
@@ -13,6 +15,7 @@ from mirror_polyak_jax.methods.linear.kinked import KinkBarrier
 from mirror_polyak_jax.methods.linear.proximal_newton.method import ProximalNewton
 from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
 from mirror_polyak_jax.problems.base import AbstractProblem
+from mirror_polyak_jax.problems.constrained.problem import Constrained
 
 # The first that supports a problem is its default.
 _METHODS: tuple[Method, ...] = (
@@ -23,6 +26,7 @@ _METHODS: tuple[Method, ...] = (
     KinkBarrier(),
     GameBarrier(),
     LookaheadCuts(),
+    PenaltyHandover(),
     Handover(),
     MirrorPolyak(),
 )
@@ -38,5 +42,9 @@ def method_for(problem: Any, method: Any) -> Method:
         method = next(candidate for candidate in _METHODS if candidate.supports(problem))
     elif not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as mp.MirrorPolyak(), got {method!r}.")
+    if isinstance(problem, Constrained) and isinstance(method, Bundle):
+        return PenaltyHandover(method)
+    if isinstance(problem, Constrained) and not method.takes_constraints:
+        raise ValueError(f"method: {type(method).__name__} takes no constraints. Leave out method.")
     method.check(problem)
     return method.specialized(problem)

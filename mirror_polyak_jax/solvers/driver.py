@@ -55,7 +55,7 @@ class Driver:
     ) -> None:
         self.original, self.method, self.options, self.axes = original, method, options, axes
         self.problem = method.formulate(original)
-        self.certificate = certificate_for(self.problem)
+        self.certificate = certificate_for(self.problem, options.violation(original.dtype))
 
     def assess(self, points: Any) -> Iterate:
         return self.certificate.assess(vary(points, self.axes), jnp.ones((), bool))
@@ -99,6 +99,7 @@ class Driver:
         if self.certificate.nan_means_bad_data:
             valid &= ~jnp.isnan(first.best.score.value + first.best.score.gap)
         ending = self.ending(first, current.score, RUNNING, None)
+        ending = jnp.where(self.certificate.is_convex(), ending, Status.NOT_CONVEX)
         ending = jnp.where(valid, ending, Status.INVALID_INPUT).astype(jnp.int32)
         steps, x = jnp.zeros((), jnp.int32), self.problem.answer(current.points).x
         pace, settling = first_pace(self.problem.dtype), self._rule(first).start(current, records)
@@ -130,7 +131,7 @@ class Driver:
     def conclude(self, run: Run, history: History | None, is_chunk: bool) -> tuple[Solution, Array]:
         """The solution, in the problem's own variables, and ``atol + rtol * |value|``."""
         rule, loop, certificate = self._rule(run.first), run.loop, self.certificate
-        answer, score = certificate.conclude(*loop.records, run.first.best)
+        answer, score = certificate.conclude(*loop.records, run.first.best, loop.current.ledger)
         feasible = certificate.admits(*(record.variables for record in loop.records))
         gap = jnp.where(~_is_void(loop.ending) & score.is_finite & feasible, score.gap, jnp.inf)
         # A gap that met the tolerance in the loop, and no longer does, was made of rounding.
@@ -152,8 +153,6 @@ class Driver:
         status = jnp.where(ending == RUNNING, status, ending)
         status = jnp.where(self._is_stationary(rule, loop), Status.STATIONARY, status)
         status = jnp.where(score.is_finite | _is_void(ending), status, Status.NON_FINITE)
-        # Programs test for STATIONARY on an unbounded set, so a proof does not change that code.
-        proved = jnp.where(certificate.expects_proof, Status.SUCCESS, Status.STATIONARY)
         # Only a start that was not finite leaves anything to clean, and the status says so.
         answer, last, average, tolerance = finite_part((answer, loop.last, loop.average, tolerance))
         solution = Solution(
@@ -162,13 +161,15 @@ class Driver:
             gap=gap,
             tolerance=tolerance,
             success=success,
-            status=jnp.where(success, proved, status).astype(jnp.int32),
+            status=jnp.where(success, certificate.status_of_proof, status).astype(jnp.int32),
             steps=loop.steps,
             x_last=last,
             x_average=average,
             aux=None,
             history=history,
             state={},
+            multipliers=None if score.violation is None else answer.dual,
+            violation=jnp.zeros_like(gap) if score.violation is None else score.violation,
         )
         return solution, jnp.maximum(
             rule.nominal(score._replace(gap=jnp.minimum(score.gap, settling.estimate))),
@@ -188,10 +189,8 @@ class Driver:
             first_records(certificate, scored),
         )
         chex.assert_trees_all_equal_shapes_and_dtypes((old, loop.method), (current, outcome.state))
-        estimate = jnp.where(certificate.expects_proof, jnp.inf, outcome.estimate).astype(
-            tolerance.dtype
-        )
-        records, improved = update_records(loop.records, seen, estimate < loop.settling.estimate)
+        estimate = certificate.trusted(outcome.estimate, scored.score).astype(tolerance.dtype)
+        records, improved = update_records(loop.records, seen, (estimate, loop.settling.estimate))
 
         counted = current.score.is_finite & ((outcome.ending == RUNNING) | improved)
         steps = loop.steps + counted.astype(jnp.int32)
@@ -265,7 +264,7 @@ def finite_part(tree: Any) -> Any:
 
 def _is_void(ending: Array) -> Array:
     refuted = (ending == Status.F_MIN_TOO_HIGH) | (ending == Status.NOT_CONVEX)
-    return refuted | (ending == Status.INVALID_INPUT)
+    return refuted | (ending == Status.INFEASIBLE) | (ending == Status.INVALID_INPUT)
 
 
 def _first_history(score: Score, size: int | None) -> History | None:

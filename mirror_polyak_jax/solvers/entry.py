@@ -13,6 +13,8 @@ from mirror_polyak_jax.derivatives.implicit import aux_of
 from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
 from mirror_polyak_jax.methods.base import Method
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Problem
+from mirror_polyak_jax.problems.constrained.problem import Constrained
+from mirror_polyak_jax.problems.constrained.rows import Rows
 from mirror_polyak_jax.problems.objective import Objective, trace_objective
 from mirror_polyak_jax.problems.start import as_start
 from mirror_polyak_jax.solution import Solution
@@ -34,8 +36,10 @@ def minimize(
     strong_convexity: ArrayLike | None = None,
     mirror: Any = None,
     penalty: Any = None,
+    constraints: Any = None,
     has_aux: bool = False,
     method: Method | None = None,
+    warm_start: Any = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -59,10 +63,15 @@ def minimize(
         strong_convexity: A ``mu`` for which ``fun(x) - mu |x|^2 / 2`` is convex.
         mirror: A map, or a pytree prefix of ``x0`` whose leaves are maps. Euclidean by default.
         penalty: An ``L1`` term added to ``fun``, or a pytree prefix of them and None.
+        constraints: A ``Constraint``, or any pytree of them, beside the map's own set. ``x0`` need
+            not satisfy them. SciPy's ``LinearConstraint`` is accepted too.
         has_aux: Whether ``fun`` returns ``(value, aux)``.
         method: By default ``MirrorPolyak()`` given ``f_min``, and otherwise ``Barrier()``. Either
             hands over to ``Bundle()`` if it meets a kink.
-        rtol: The relative gap to reach: by default 1e-8 in float64 and 1e-5 in float32.
+        warm_start: A ``Solution`` of a similar problem, or its ``x``, to start from in place
+            of ``x0``.
+        rtol: The relative gap to reach, and the relative violation to allow: by default 1e-8 in
+            float64 and 1e-5 in float32.
         atol: An absolute gap to add to that.
         max_steps: The most steps that this call takes: by default 10,000.
         history: Whether to record the value, gap and step size of each iterate.
@@ -88,8 +97,14 @@ def minimize(
     has_aux = checks.flag("has_aux", has_aux)
     function = trace_objective("fun", fun, x0, args, has_aux=has_aux)
     problem = Objective(function, x0, maps, f_min, modulus=modulus, has_aux=has_aux)
+    if (rows := Rows(constraints, x0)).blocks:
+        problem = Constrained.from_rows(problem, rows)
+    problem = _with_start(problem, warm_start, resume)
     options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
-    return warn_on_failure(_minimize(problem, method_for(problem, method), options, stored))
+    solution = _minimize(problem, method_for(problem, method), options, stored)
+    if constraints is not None and not rows.blocks:
+        solution = dataclasses.replace(solution, multipliers=constraints)
+    return warn_on_failure(solution)
 
 
 def solve(
@@ -131,10 +146,7 @@ def solve(
     """
     method = method_for(problem, method)
     assert isinstance(problem, AbstractProblem)
-    if warm_start is not None:
-        if resume is not None:
-            raise ValueError("warm_start and resume both say where to begin. Pass only one.")
-        problem = problem.starting_from(_as_answer(warm_start))
+    problem = _with_start(problem, warm_start, resume)
     options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
     stored = None if resume is None else checkpoint.as_stored(resume)
     return warn_on_failure(_solve(problem, method, options, stored))
@@ -160,7 +172,11 @@ def _minimize(problem: Objective, method: Method, options: Options, stored: Any)
     return dataclasses.replace(solution, aux=aux_of(problem, solution.x, sound))
 
 
-def _as_answer(start: Any) -> Answer:
+def _with_start(problem: Any, start: Any, resume: Any) -> Any:
+    if start is None:
+        return problem
+    if resume is not None:
+        raise ValueError("warm_start and resume both say where to begin. Pass only one.")
     if isinstance(start, Solution):
-        return Answer(start.x, start.dual, start.intercept)
-    return Answer(start)
+        return problem.starting_from(Answer(start.x, start.dual, start.intercept))
+    return problem.starting_from(Answer(start))

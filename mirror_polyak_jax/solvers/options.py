@@ -3,9 +3,11 @@
 import inspect
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.programs import Identity
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.solvers.progress import draw_bar
@@ -49,6 +51,12 @@ class Options(PyTreeNode):
         # A bound method is a new object at each access, and already compares by identity.
         plain = callback is None or inspect.isroutine(callback)
         self.progress: Any = callback if plain else _Callback(callback)
+
+    def violation(self, dtype: Any) -> Array:
+        """The relative violation that counts as feasible: ``rtol``, or its default if that is 0."""
+        rtol = jnp.asarray(self.rtol, dtype)
+        rtol = jnp.where(rtol > 0, rtol, _DEFAULT_RTOL[np.dtype(dtype)])
+        return jnp.maximum(rtol, rounding.SUM * rounding.epsilon(rtol))
 
 
 class _Callback(Identity):

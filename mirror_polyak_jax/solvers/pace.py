@@ -44,6 +44,8 @@ def first_pace(dtype: Any) -> Pace:
 
 
 def update_pace(pace: Pace, score: Score, outcome: Outcome) -> Pace:
+    if score.violation is not None:  # The value of an infeasible point says nothing.
+        score = score._replace(value=jnp.where(score.violation == 0, score.value, jnp.inf))
     halved, settled = score.gap < pace.gap / 2, outcome.estimate < pace.estimate / 2
     noise = rounding.reproducibility(score.value) * jnp.abs(score.value)
     bound = score.value - score.gap

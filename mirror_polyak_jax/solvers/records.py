@@ -33,16 +33,26 @@ def first_records(certificate: Certificate, iterate: Iterate) -> Records:
 
 
 def update_records(
-    records: Records, seen: Records, is_closer: Any = False
+    records: Records, seen: Records, estimates: tuple[Any, Any] = (jnp.inf, jnp.inf)
 ) -> tuple[Records, Array]:
     """Also says whether the best point has changed.
 
-    ``is_closer`` is the method's word, which decides only where neither value nor gap can.
+    ``estimates`` are the method's, of the new gap and of the old. They decide only between points
+    that no value and no proof tells apart.
     """
     new, old = seen.best.score, records.best.score
-    # Near the optimum values differ by rounding only, and the gap tells the points apart.
-    lower, tied = new.value < old.value, are_tied(new, old)
-    better = jnp.where(tied & (new.gap != old.gap), new.gap < old.gap, lower | (tied & is_closer))
+    lower = new.value < old.value
+    if new.violation is None:
+        # Near the optimum values differ by rounding only, and the gap tells the points apart.
+        tied, is_closer = are_tied(new, old), estimates[0] < estimates[1]
+        better = jnp.where(
+            tied & (new.gap != old.gap), new.gap < old.gap, lower | (tied & is_closer)
+        )
+    else:
+        # A violation within the tolerance can buy a lower value, but not a lower gap.
+        errors = jnp.minimum(new.gap, estimates[0]), jnp.minimum(records.score.gap, estimates[1])
+        better = jnp.where(errors[0] == errors[1], lower, errors[0] < errors[1])
+        better = jnp.where(new.violation == old.violation, better, new.violation < old.violation)
     improved = new.is_finite & (better | ~old.is_finite)
     best = select(improved, seen.best, records.best)
     gaps = [gap_between(bound.score, best.score) for bound in (seen.bound, records.bound)]

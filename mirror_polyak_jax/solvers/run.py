@@ -11,7 +11,8 @@ from jax import lax
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.function import TracedFunction
 from mirror_polyak_jax.core.varying import Axes, vary, varying_axes
-from mirror_polyak_jax.derivatives.implicit import Result, differentiable
+from mirror_polyak_jax.derivatives.implicit import differentiable
+from mirror_polyak_jax.derivatives.motion import Result
 from mirror_polyak_jax.methods.base import Method
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer
 from mirror_polyak_jax.solution import Solution, count_statuses
@@ -49,11 +50,11 @@ def run(problem: AbstractProblem, method: Method, options: Options, stored: Any)
 
     answer = Answer(solution.x, solution.dual, solution.intercept)
     result = Result(answer, solution.value, (solution.x_last, solution.x_average))
-    settled = solution.success | (solution.status == Status.STATIONARY)
-    result = differentiable(method.formulate(problem), result, settled, nominal)
+    result = differentiable(method.formulate(problem), result, solution.converged, nominal)
     return dataclasses.replace(
         solution,
         **problem.to_user(result.answer)._asdict(),
+        multipliers=None if solution.multipliers is None else result.answer.dual,
         centred_intercept=result.answer.intercept,
         value=result.value,
         x_last=result.estimates[0],
@@ -69,5 +70,24 @@ def warn_on_failure(solution: Solution) -> Solution:
     failures = status[(status != Status.SUCCESS) & (status != Status.STATIONARY)]
     if failures.size:
         advice = " ".join(Status[name].message for name in count_statuses(failures))
-        warnings.warn(f"{solution!r}: {advice}", ConvergenceWarning, stacklevel=3)
+        warnings.warn(
+            f"{solution!r}: {advice}{_culprits(solution)}", ConvergenceWarning, stacklevel=3
+        )
     return solution
+
+
+def _culprits(solution: Solution) -> str:
+    """The constraints that the multipliers blame."""
+    blamed = np.ndim(solution.status) == 0 and solution.status in (
+        Status.INFEASIBLE,
+        Status.NOT_CONVEX,
+    )
+    if not blamed or checks.is_traced(solution.value):
+        return ""
+    found = [
+        f"constraints{jax.tree_util.keystr(path)}"
+        + (f" (rows {np.flatnonzero(y)[:10].tolist()})" if y.ndim else "")
+        for path, y in jax.tree.leaves_with_path(solution.multipliers)
+        if np.any(y)
+    ]
+    return f" At fault: {', '.join(found)}." if found else ""

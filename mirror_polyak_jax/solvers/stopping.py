@@ -130,11 +130,16 @@ class StoppingRule:
 
     def is_stationary(self, score: Score, settling: Settling, ending: Array) -> Array:
         """Whether the method's estimate is small enough to stop without a proof."""
-        nominal = self.nominal(score._replace(gap=settling.estimate))
+        score = score._replace(gap=settling.estimate)
+        nominal = self.nominal(score)
         strict = jnp.minimum(nominal, settling.fine)
         strict *= jnp.where(self.options.is_default, jnp.sqrt(self.rtol), 1)
-        allowed = jnp.where(ending == Status.PRECISION_LIMIT, nominal, strict)
-        sound = (ending == RUNNING) | (ending == Status.PRECISION_LIMIT)
+        # An optimal value of 0 has no relative accuracy, so there a settled x has to do.
+        settled = jnp.minimum(self.relative(score, self.rtol, settling), settling.fine)
+        last = jnp.maximum(nominal, settled) if self.options.atol is None else nominal
+        allowed = jnp.where(ending == Status.PRECISION_LIMIT, last, strict)
+        may_stop = (ending == RUNNING) & ~jnp.asarray(self.certificate.expects_proof)
+        sound = may_stop | (ending == Status.PRECISION_LIMIT)
         return sound & (settling.estimate <= allowed) & (settling.estimate < jnp.inf)
 
     def _accuracy(self, records: Records) -> tuple[Array, Array, Array]:

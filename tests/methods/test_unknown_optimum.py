@@ -350,3 +350,14 @@ def test_rounding_inside_a_convex_function_is_not_taken_for_a_contradiction(floa
     sweep = jit(jax.vmap(lambda x0: mp.minimize(fun, x0)))(target + shifts)
     assert np.all(sweep.status == mp.Status.STATIONARY)
     np.testing.assert_allclose(sweep.x, np.tile(target, (200, 1)), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_bundle_settles_where_the_optimal_value_is_zero(dtype):
+    def solve(target):
+        return mp.minimize(lambda x: jnp.sum((x - target) ** 2), jnp.ones(3), method=mp.Bundle())
+
+    targets = np.random.default_rng(0).standard_normal((12, 3))
+    solutions = jax.vmap(solve)(targets)
+    assert np.all(solutions.status == mp.Status.STATIONARY)
+    np.testing.assert_allclose(solutions.x, targets, atol=np.finfo(dtype).eps ** 0.4)

@@ -41,6 +41,11 @@ def is_ridge(solution):
     return solution.success and np.allclose(solution.x[:3], RIDGE, atol=1e-3)
 
 
+def predict_after_offset(**options):
+    problem = mp.ridge(A, B + 1, 1.0, offset=1.0)
+    return problem.predict(mp.solve(problem), A, **options)
+
+
 def bowl(x):
     return jnp.sum((x - TARGET) ** 2)
 
@@ -52,6 +57,10 @@ def minimize(fun=bowl, x0=START, *args, **options):
 def is_target(solution, shift=0.0):
     settled = solution.success or solution.status == mp.Status.STATIONARY
     return settled and np.allclose(solution.x, TARGET - shift, atol=2e-3)
+
+
+def at_most(side):
+    return mp.Constraint(jnp.sum, upper=side)
 
 
 def in_float32(function):
@@ -297,6 +306,19 @@ ERRORS = {
             minimize(mirror=StretchedInBall(constraint=mp.L2Ball()), method=mp.Bundle())
         ),
     ),
+    "Pass that of the new rows as offset=": (
+        lambda: predict_after_offset(),
+        lambda: np.allclose(predict_after_offset(offset=0), A @ RIDGE),
+        lambda: np.allclose(predict_after_offset(offset=ONES[:, 0]), A @ RIDGE + 1),
+    ),
+    "takes no constraints. Leave out method": (
+        lambda: minimize(constraints=at_most(2.0), method=mp.Level()),
+        lambda: is_target(minimize(constraints=at_most(2.0))),
+    ),
+    "go into the map": (
+        lambda: minimize(constraints=mp.Box(0, 1)),
+        lambda: is_target(minimize(mirror=mp.Euclidean(constraint=mp.Box(0, 1)))),
+    ),
     "Solve with history=True": (
         lambda: mp.plot_history(ridge()),
         lambda: mp.plot_history(mp.solve(mp.ridge(A, B, 1.0), history=True)).lines,
@@ -339,7 +361,7 @@ def steep(x):
     return jnp.sum(np.array([1.0, 30.0, 900.0]) * (x - TARGET) ** 2)
 
 
-def ill_scaled(scale=3e5, **options):
+def ill_scaled(scale=2e6, **options):
     return mp.solve(mp.logistic(scale * A, CODES > 0, 1.0), **options)
 
 
@@ -396,6 +418,10 @@ STATUSES = {
     "NOT_CONVEX": (
         lambda: minimize(strong_convexity=9.0),
         lambda: minimize(strong_convexity=1.0).success,
+    ),
+    "INFEASIBLE": (
+        lambda: minimize(constraints=at_most(0.5), **ON_SIMPLEX),
+        lambda: is_target(minimize(constraints=at_most(2.0), **ON_SIMPLEX)),
     ),
 }
 

@@ -16,6 +16,7 @@ rng = np.random.default_rng(0)
 A, b = rng.standard_normal((12, 3)), 3 + rng.standard_normal(12)
 BOX = mp.Euclidean(constraint=mp.Box(0.0, 0.25))
 SIMPLEX = mp.Entropy(constraint=mp.Simplex())
+CAP = mp.Constraint(jnp.sum, upper=0.1)
 SEEN = set()
 
 
@@ -23,6 +24,7 @@ class Liar(Method):
     """Distorts one array of an honest method's proposal, and then claims to have arrived."""
 
     static_fields = ("named",)
+    takes_constraints = True
 
     def __init__(self, named, target, factor, shift):
         self.named, self.target, self.factor, self.shift = named, target, factor, shift
@@ -87,8 +89,9 @@ def solving(problem):
     return lambda best, **options: mp.solve(problem, **options)
 
 
-def minimizing(fun, mirror, knows=False):
+def minimizing(fun, mirror, knows=False, constraints=None):
     def run(best, **options):
+        options["constraints"] = constraints
         return mp.minimize(
             fun, np.full(3, 0.2), mirror=mirror, f_min=best if knows else None, **options
         )
@@ -107,6 +110,13 @@ LIFTED = mp.lift(
 CASES = {
     "barrier": (minimizing(squares, BOX), None, LOSS, IN_BOX),
     "bundle": (minimizing(errors, SIMPLEX), None, cp.norm1(A @ x - b), ON_SIMPLEX),
+    "rows": (minimizing(squares, BOX, constraints=CAP), None, LOSS, [*IN_BOX, cp.sum(x) <= 0.1]),
+    "rows and cuts": (
+        minimizing(errors, BOX, constraints=CAP),
+        None,
+        cp.norm1(A @ x - b),
+        [*IN_BOX, cp.sum(x) <= 0.1],
+    ),
     "f_min": (minimizing(squares, BOX, knows=True), None, LOSS, IN_BOX),
     "lift": (solving(LIFTED), None, LOSS, IN_BOX),
     "game": (solving(mp.matrix_game(A.T)), None, cp.max(A @ x), ON_SIMPLEX),
@@ -150,11 +160,13 @@ def test_the_gap_holds_whatever_a_method_says(name):
     solutions = jax.jit(jax.vmap(solve))(LIES)
     assert not solutions.success.all() and np.isfinite(solutions.gap).any()
     assert np.all(solutions.success == (solutions.status == mp.Status.SUCCESS))
-    assert not np.any(solutions.status == mp.Status.STATIONARY)
+    assert not np.isin(solutions.status, [mp.Status.STATIONARY, mp.Status.INFEASIBLE]).any()
     for k in np.flatnonzero(np.isfinite(solutions.gap)):
         x.value = np.asarray(solutions.x[k])
         c.value = 0 if solutions.intercept is None else float(solutions.intercept[k])
-        assert all(np.max(rule.violation()) < 1e-12 for rule in constraints), LIES[k]
+        allowed = 1e-12 + 0.3 * solutions.violation[k]  # No row's terms add up to more.
+        assert solutions.violation[k] <= 1e-4
+        assert all(np.max(rule.violation()) < allowed for rule in constraints), LIES[k]
         assert solutions.value[k] == pytest.approx(objective.value, rel=1e-9), LIES[k]
         assert objective.value - best <= solutions.gap[k] + 1e-6, LIES[k]
 
@@ -163,4 +175,4 @@ def test_the_gap_holds_whatever_a_method_says(name):
 def test_those_cases_meet_every_certificate():
     for run, named, *_ in CASES.values():
         jax.eval_shape(lambda run=run, named=named: run(0.0, method=Liar(named, 0, 1.0, 0.0)).x)
-    assert set(certificates._KINDS) == SEEN
+    assert {*certificates._KINDS, certificates.LagrangianBound} == SEEN

@@ -70,31 +70,39 @@ class Leaves:
 
         return self.map(of_leaf, self.maps, x)
 
-    def probe(self, x: Array, pairs: Sequence[Pair], moves: list[Pair], new: list[Pair]) -> Probe:
-        """Proposes ``x``, with the force of each L1 term, and a candidate with exact zeros.
+    def off_edge(self, x: Array) -> Array:
+        return self.map(lambda region, x: region.off_edge(x), self.regions, x)
 
-        A step along ``moves`` led from ``pairs`` to ``new``.
-        """
+    def snapped(self, x: Array, pairs: Sequence[Pair], moves: Sequence[Pair]) -> Array:
+        """``x``, exactly on the bounds and zeros that a step from ``pairs`` heads for."""
+        if not self.problem.has_exact_edges:
+            return x
+
+        def snap(m: Geometry, x: Array, own: list[Any]) -> Array:
+            # The edge of an open domain is out of bounds, but the zeros of an L1 term may not be.
+            for cone, pair, move in own if m.is_closed else own[-1:] if m.l1 is not None else ():
+                x = cone.snapped(x, pair, move)
+            return x
+
+        snapped = self.map(
+            snap, self.maps, x, self.by_leaf(list(zip(self.cones, pairs, moves, strict=True)))
+        )
+        return jnp.where(jnp.all(snapped == x), x, self.restore(snapped, snapped == x))
+
+    def probe(self, x: Array, pairs: Sequence[Pair]) -> Probe:
+        """Proposes ``x``, with the force of each L1 term."""
         points = [
             Point(leaf, m.to_dual(leaf) if m.keeps_dual else None)
             for m, leaf in zip(self.maps, self.problem.unflatten(x), strict=True)
         ]
-        rows = self.by_leaf(list(zip(self.cones, pairs, moves, new, strict=True)))
-
-        def snap(m: Geometry, x: Array, own: list[Any]) -> Array:
-            # The edge of an open domain is out of bounds, but the zeros of an L1 term may not be.
-            for cone, pair, move, _ in own if m.is_closed else own[-1:] if m.l1 is not None else ():
-                x = cone.snapped(x, pair, move)
-            return x
 
         def l1_force(m: Geometry, x: Array, own: list[Any]) -> Array:
-            return jnp.zeros_like(x) if m.l1 is None else own[-1][0].force(own[-1][3].dual)
+            return jnp.zeros_like(x) if m.l1 is None else own[-1][0].force(own[-1][1].dual)
 
-        probe = self.problem.probe(points)
-        if self.problem.has_exact_edges:
-            snapped = self.map(snap, self.maps, x, rows)
-            snapped = jnp.where(jnp.all(snapped == x), x, self.restore(snapped, snapped == x))
-            probe = probe._replace(candidate=snapped)
-        if probe.subgradient is not None:
-            probe = probe._replace(subgradient=self.map(l1_force, self.maps, x, rows))
-        return probe
+        probe, rows = (
+            self.problem.probe(points),
+            self.by_leaf(list(zip(self.cones, pairs, strict=True))),
+        )
+        if probe.subgradient is None:
+            return probe
+        return probe._replace(subgradient=self.map(l1_force, self.maps, x, rows))

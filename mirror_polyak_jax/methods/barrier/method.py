@@ -13,6 +13,7 @@ from mirror_polyak_jax.core.loops import run_if
 from mirror_polyak_jax.core.numerics import divide, dot, select
 from mirror_polyak_jax.interior.cone import Pair
 from mirror_polyak_jax.interior.step import advance, complementarity, degree, no_direction
+from mirror_polyak_jax.methods.barrier import warm
 from mirror_polyak_jax.methods.barrier.leaves import Leaves
 from mirror_polyak_jax.methods.barrier.newton import (
     Curvature,
@@ -22,6 +23,7 @@ from mirror_polyak_jax.methods.barrier.newton import (
     unsolved,
 )
 from mirror_polyak_jax.methods.base import Assess, Context, Method, Outcome, Proposal
+from mirror_polyak_jax.methods.constrained.method import ConstrainedBarrier
 from mirror_polyak_jax.methods.games.barrier import GameBarrier
 from mirror_polyak_jax.methods.linear.kinked import KinkBarrier
 from mirror_polyak_jax.problems.base import AbstractProblem
@@ -45,6 +47,7 @@ class BarrierState(NamedTuple):
         reached: The length of the last accepted step, or that of its multipliers if it is less.
         decrement: What the last accepted step promised, ``dx' (H + S) dx``.
         is_rounded: Whether the gradient is as small as the value can resolve.
+        warm_steps: How many active-set steps of a warm start are left, or -1 if they failed.
     """
 
     base: Tangent
@@ -56,6 +59,7 @@ class BarrierState(NamedTuple):
     reached: Array
     decrement: Array
     is_rounded: Array
+    warm_steps: Array
 
 
 class Barrier(Method):
@@ -75,10 +79,11 @@ class Barrier(Method):
     Reference: Nocedal and Wright, "Numerical Optimization", 2006, chapters 14 and 19.
     """
 
-    leaves_start = True
+    leaves_start = takes_constraints = True
 
     def specialized(self, problem: AbstractProblem) -> Method:
-        return next((m for m in (GameBarrier(), KinkBarrier()) if m.supports(problem)), self)
+        kinds = GameBarrier(), KinkBarrier(), ConstrainedBarrier()
+        return next((method for method in kinds if method.supports(problem)), self)
 
     def check(self, problem: AbstractProblem) -> None:
         if not has_barrier(problem):
@@ -88,25 +93,44 @@ class Barrier(Method):
         return Probed.of(problem.primal())
 
     def patience(self, state: Any) -> Any:
-        return 8
+        # After a warm start that failed, the cold one must first catch up with it.
+        return jnp.where(state.warm_steps < 0, 40, 8)
 
     def init(self, problem: Probed, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         base, zero = first.tangent, jnp.zeros_like(first.score.value)
-        pairs, known = _start(Leaves(problem), base)
+        leaves = Leaves(problem)
+        pairs, known = _start(leaves, base)
         step = NewtonStep(no_direction(unsolved(base.x), pairs, zero.dtype), zero)
-        return first, BarrierState(
-            base, pairs, step, known, zero + _PUSH, zero, zero, zero, zero > 0
+        state = BarrierState(
+            base, pairs, step, known, zero + _PUSH, zero, zero, zero, zero > 0, jnp.int32(0)
         )
+        if not _can_start_warm(leaves):
+            return first, state
+        forces = warm.balancing_forces(leaves, base.x, base.gradient)
+        pairs = _active_set(leaves, first, base.x, forces)[1]
+        known = known._replace(span=known.span + jnp.mean(known.span))  # Some are next to 0.
+        started = state._replace(
+            pairs=pairs, known=known, push=zero, warm_steps=jnp.int32(warm.WARM_STEPS)
+        )
+        return first, select(base.is_finite, started, state)
 
     def ask(self, problem: Probed, current: Iterate, state: Any, context: Context) -> Proposal:
         leaves, starting = Leaves(problem), state.push > 0
         due = context.active & ~starting & (state.length == 0)
-
-        careful = (context.idle_steps > 0) | state.step.direction.solution.is_accurate
+        is_warm = _can_start_warm(leaves) and state.warm_steps > 0
+        careful = (context.idle_steps > 0) | state.step.direction.solution.is_accurate | is_warm
 
         def new_step(old: tuple[NewtonStep, Curvature]) -> tuple[NewtonStep, Curvature]:
             return newton_step(
-                leaves, state.base, state.pairs, old[1], state.reached, context, careful, due
+                leaves,
+                state.base,
+                state.pairs,
+                old[1],
+                state.reached,
+                context,
+                careful,
+                is_warm,
+                due,
             )
 
         step, known = run_if(due, new_step, (state.step, state.known))
@@ -115,8 +139,17 @@ class Barrier(Method):
         t = state.length * direction.lengths[0]
         moved = leaves.restore(x + t * direction.solution.dx, x == x)
         x = jnp.where(starting, leaves.inside(x, state.push), moved)
-        probe = leaves.probe(x, state.pairs, direction.moves, _advanced(state))
-        return Proposal(probe._replace(candidate=jnp.where(starting, x, probe.candidate)), state, t)
+        candidate = jnp.where(starting, x, leaves.snapped(x, state.pairs, direction.moves))
+        if is_warm is not False:
+            forces = warm.forces_after(leaves, state.pairs, direction.moves)
+            whole = state.base.x + direction.solution.dx
+            near, pairs = _active_set(leaves, current, whole, forces)
+            exact = leaves.snapped(near, state.pairs, direction.moves)
+            x, candidate, t = select(is_warm, (near, exact, 1 + 0 * t), (x, candidate, t))
+            still = no_direction(direction.solution, pairs, t.dtype).moves
+            step = step._replace(direction=direction._replace(moves=still))
+            state = select(is_warm, state._replace(pairs=pairs, step=step), state)
+        return Proposal(leaves.probe(x, _advanced(state))._replace(candidate=candidate), state, t)
 
     def tell(self, problem: Probed, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
         state, tangent, t, leaves = proposal.state, new.tangent, proposal.stepsize, Leaves(problem)
@@ -134,7 +167,8 @@ class Barrier(Method):
         )
         slope_noise = rounding.SUM * rounding.epsilon(t) * dot(sizes, jnp.abs(solved.dx))
         accepted, shorter = judge(t, first, rise, slope - slope_noise, noise)
-        accepted = tangent.is_finite & (starting | accepted)
+        is_warm = state.warm_steps > 0
+        accepted = tangent.is_finite & (starting | is_warm | accepted)
 
         estimate = _estimate(problem, state, new, -first, slope)
         estimate = jnp.where(accepted & ~starting, estimate, jnp.inf)
@@ -149,15 +183,31 @@ class Barrier(Method):
         )
         pairs, known = _start(leaves, tangent)
         started = BarrierState(
-            tangent, pairs, state.step, known, 0 * t, 0 * t, 0 * t + 0.5, t + jnp.inf, t < 0
+            tangent,
+            pairs,
+            state.step,
+            known,
+            0 * t,
+            0 * t,
+            0 * t + 0.5,
+            t + jnp.inf,
+            t < 0,
+            state.warm_steps,
         )
         length = state.length * divide(shorter, t)
         # A direction along which nothing is accepted is given up for a new start.
         lost = ~starting & ~(length > rounding.epsilon(t) ** 2)
         refused = state._replace(push=jnp.where(lost, _PUSH**2, _PUSH * state.push), length=length)
         following = select(accepted, select(starting, started, stepped), refused)
+        cold = is_warm & ~(accepted & (state.warm_steps > 1))
+        following = following._replace(
+            push=jnp.where(cold, _PUSH, following.push),
+            warm_steps=jnp.where(cold, -1, state.warm_steps - is_warm),
+        )
 
         hopeless = starting & ~accepted & (state.push < rounding.epsilon(t))
+        ending = jnp.where(hopeless, Status.NON_FINITE, RUNNING)
+        settled = is_warm & state.is_rounded & (estimate <= noise) & ~jnp.asarray(problem.has_bound)
         # Where a gap is to come, the complementarity shows progress long before the gap does.
         left = jnp.maximum(complementarity(following.pairs, t.dtype), noise)
         # A full step that the damping held back says nothing of progress: the next is longer.
@@ -166,9 +216,9 @@ class Barrier(Method):
             select(tangent.is_finite, new, old),
             following._replace(step=state.step),
             t,
-            jnp.where(hopeless, Status.NON_FINITE, RUNNING),
-            jnp.where(problem.has_bound, jnp.where(accepted, left, jnp.inf), estimate),
-            is_searching=~accepted | (held_back & (state.length == 1) & ~starting),
+            jnp.where(settled, Status.PRECISION_LIMIT, ending),
+            jnp.where(problem.has_bound, jnp.where(accepted & ~is_warm, left, jnp.inf), estimate),
+            is_searching=~accepted | is_warm | (held_back & (state.length == 1) & ~starting),
         )
 
 
@@ -178,7 +228,22 @@ def has_barrier(problem: AbstractProblem) -> bool:
 
 def restarted(state: BarrierState, base: Tangent) -> BarrierState:
     """The state that begins anew close to ``base``."""
-    return state._replace(base=base, push=jnp.full_like(state.push, _PUSH**2))
+    push = jnp.full_like(state.push, _PUSH**2)
+    return state._replace(base=base, push=push, warm_steps=jnp.minimum(state.warm_steps, 0))
+
+
+def _can_start_warm(leaves: Leaves) -> bool:
+    """Without inequalities, Newton's own steps make good use of a warm start."""
+    return bool(leaves.cones) and warm.can_start_warm(leaves)
+
+
+def _active_set(
+    leaves: Leaves, at: Iterate, x: Array, forces: list[Array]
+) -> tuple[Array, list[Pair]]:
+    sizes = jnp.abs(at.tangent.x) + jnp.mean(jnp.abs(at.tangent.x))
+    price = jnp.mean((jnp.abs(at.tangent.gradient) + leaves.problem.l1_weights()) * sizes)
+    mu = rounding.epsilon(x) * price
+    return warm.on_central_path(leaves, x, forces, warm.compliance(sizes, price), mu)
 
 
 def _advanced(state: BarrierState) -> list[Pair]:

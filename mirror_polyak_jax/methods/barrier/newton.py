@@ -103,9 +103,13 @@ def newton_step(
     reached: Array,
     context: Context,
     careful: Array,
+    is_warm: Any,
     active: Array,
 ) -> tuple[NewtonStep, Curvature]:
-    """The step from ``base``. A ``careful`` one measures the diagonal and solves accurately."""
+    """The step from ``base``. A ``careful`` one measures the diagonal and solves accurately.
+
+    One that ``is_warm`` keeps ``mu`` as it is.
+    """
     x, cones, size = base.x, leaves.linearized(pairs, base.x), base.x.size
     force = leaves.gather([cone.force(cone.pair.dual) for cone in cones])
     hessian = hessian_product(leaves.problem.flat_smooth_value, x)
@@ -185,8 +189,9 @@ def newton_step(
     lag = jnp.where(context.idle_steps > 2, 0, _FORCING * jnp.max(residual * distances))
     # Conjugate gradients skip the predictor, and judge by the last step how far mu can fall.
     planned = jnp.where(is_dense, 0, jnp.maximum((1 - reached) ** 2, _FORCING / 2) * mu)
-    least_mu = jnp.maximum(jnp.minimum(lag, mu), planned)
-    direction = predictor_corrector(cones, system, unsolved(x), least_mu, is_dense)
+    least_mu = jnp.where(is_warm, mu, jnp.maximum(jnp.minimum(lag, mu), planned))
+    predicts = is_dense if is_warm is False else is_dense & ~is_warm
+    direction = predictor_corrector(cones, system, unsolved(x), least_mu, predicts)
     dx, iterations = direction.solution.dx, direction.solution.iterations
     slow = iterations >= (size // 4 if size <= _MOST_DENSE else _ALWAYS_DENSE)
     known = known._replace(

@@ -95,9 +95,11 @@ class Bundle(Method):
         self.size = None if size is None else int(size)
 
     def formulate(self, problem: AbstractProblem) -> AbstractProblem:
-        primal = problem.primal()
-        usual = min(2 * primal.size + 2, MOST_CUTS, _MOST_ENTRIES // max(primal.size, 1))
-        return Probed.of(primal, self.size or max(usual, _FEW_CUTS))
+        return Probed.of(problem.primal(), self.capacity(problem.primal().size))
+
+    def capacity(self, unknowns: int) -> int:
+        usual = min(2 * unknowns + 2, MOST_CUTS, _MOST_ENTRIES // max(unknowns, 1))
+        return self.size or max(usual, _FEW_CUTS)
 
     def patience(self, state: Any) -> Any:
         return 20 + len(state.weights)

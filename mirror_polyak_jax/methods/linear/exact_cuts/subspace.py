@@ -1,5 +1,7 @@
 """The projection onto exact cuts: the minimum of a linear model over a few directions."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -24,7 +26,7 @@ def minimize_over_span(
 
     def completed(direction: Position) -> Position:
         _, shift, image = normal.completed(direction.x, direction.v)
-        own = direction.intercept
+        own: Any = direction.intercept
         return Position(direction.x, shift if own is None else own + shift, image)
 
     basis = jax.tree.map(lambda *parts: jnp.stack(parts), *map(completed, directions))

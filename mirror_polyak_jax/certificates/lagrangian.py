@@ -1,0 +1,299 @@
+"""The bound for a problem with constraints.
+
+For any multipliers ``y`` of the right signs, the Lagrangian ``f(x) + <y, c(x) - side>`` is convex,
+and lies below ``f`` wherever the constraints hold. So the minimum of its tangent over the set is a
+lower bound on ``f*``, and the gap at ``x`` is at most
+
+    sum |y (c(x) - side)|  +  how far that tangent can fall from x.
+
+The absolute values make a violation count too, by what it gains to first order. A point has a gap
+only if its violation is within the tolerance.
+
+Reference: Boyd and Vandenberghe, "Convex Optimization", 2004, sections 5.1 and 5.5.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.certificates.base import Iterate, Record, Score, gap_between
+from mirror_polyak_jax.certificates.cuts import CutBound, Ledger, filed
+from mirror_polyak_jax.certificates.definite import Definiteness
+from mirror_polyak_jax.certificates.infeasibility import farkas, wrongly_curved
+from mirror_polyak_jax.certificates.tangents import Tangent, cut_at, cut_gap, tangent_gap
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.linalg import fixed_probe, hessian_product
+from mirror_polyak_jax.core.numerics import clamp, dot, largest_entry, select
+from mirror_polyak_jax.data.operators import Operator
+from mirror_polyak_jax.geometry.sets.box import Box
+from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.problems.constrained.problem import Constrained
+from mirror_polyak_jax.problems.constrained.units import row_sizes
+from mirror_polyak_jax.problems.probed import Probe
+from mirror_polyak_jax.status import RUNNING, Status
+
+# Once a conflict is proved, up to this many steps may narrow it down to the rows at fault.
+_SHARPENING_STEPS = 4
+
+
+class Evidence(NamedTuple):
+    """The certificate's own memory.
+
+    Attributes:
+        status: ``INFEASIBLE`` or ``NOT_CONVEX`` if the last point showed that, or ``RUNNING``.
+        culprits: The multipliers that show it.
+        proved_for: The steps since a conflict was first proved, or 0.
+        is_tight: Whether the last point met the rows as closely as the default tolerance asks.
+        last: The last point and the rows' values there, if they may curve.
+        cuts: Those of the Lagrangian, for a method that combines them.
+    """
+
+    status: Array
+    culprits: Array
+    proved_for: Array
+    is_tight: Any
+    last: tuple[Array, Array] | None
+    cuts: Ledger | None
+
+
+class LagrangianBound(CutBound):
+    """A point is feasible if its violation is at most ``tolerance``."""
+
+    problem: Constrained
+
+    def __init__(self, problem: Constrained, tolerance: Array) -> None:
+        self.problem, self.tolerance = problem, tolerance
+        is_known = problem.is_quadratic and (
+            problem.structure.separable or not problem.solves_in_rows
+        )
+        self.quadratic = Definiteness(problem.prepared.hessian) if is_known else None
+
+    @property
+    def expects_proof(self) -> Any:
+        return self.problem.has_bound
+
+    @property
+    def status_of_proof(self) -> Any:
+        return Status.SUCCESS
+
+    @property
+    def nan_means_bad_data(self) -> bool:
+        return self.problem.is_programme
+
+    def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
+        problem, prepared, probe = self.problem, self.problem.prepared, self._off_edge(points)
+        x, y = problem.flatten(probe.points), probe.multipliers
+        side = jnp.where(y > 0, prepared.upper, prepared.lower)
+        y = jnp.where(jnp.isfinite(side) & jnp.isfinite(y), y, 0)
+        smooth, gradient = jax.value_and_grad(problem.flat_smooth_value)(x)
+        # Where the objective has no slope, it needs no help from the rows.
+        is_level = jnp.all(gradient == 0) & jnp.all(problem.l1_weights() == 0)
+        values, jacobian, eps = problem.values(x), problem.jacobian(x), rounding.epsilon(x)
+        excess = jnp.where(y == 0, 0, values - side)
+        sizes, rows, violation = self._violation(x, values, jacobian)
+        slope, slackness = gradient + jacobian.rmatvec(y), dot(jnp.abs(y), jnp.abs(excess))
+
+        terms = dot(jnp.abs(gradient) + problem.l1_weights(), sizes) + dot(jnp.abs(y), rows)
+        value = jnp.where(problem.admits(x), smooth + problem.flat_penalty(x), jnp.inf)
+        value = jnp.where(jnp.isnan(violation), jnp.nan, value)
+        is_finite = jnp.isfinite(value + terms)
+        resolution = jnp.where(is_finite, rounding.FORMULA * eps * terms, 0)
+        margins = jnp.abs(gradient) + jnp.sqrt(jacobian.column_squares(y**2))
+        gap = slackness + self._descent(probe, slope, margins) + resolution
+        nearby = slackness + tangent_gap(problem, probe, slope, problem.sizes(x))
+
+        evidence = self._evidence(x, y, values, excess, rows, jacobian, ledger)
+        evidence = evidence._replace(is_tight=self._is_tight(values, violation))
+        if problem.capacity:
+            assert probe.filing is not None
+            noise = rounding.OPERATION * eps * jnp.abs(smooth) + resolution
+            cut = cut_at(problem, probe, smooth + dot(y, excess), slope, noise)
+            cut = cut._replace(multipliers=y)
+            cuts = filed(ledger and ledger.cuts, probe.filing, cut, is_finite, jnp.abs(x))
+            price = dot(jnp.abs(cuts.bound.multipliers), jnp.abs(problem.misses(values)))
+            steepness = jnp.max(jnp.abs(cuts.cuts.slope), axis=0)
+            combined = cut_gap(problem, cuts.bound, probe.points, value, steepness, None)
+            gap = jnp.minimum(gap, jnp.abs(combined) + 2 * price)
+            y = jnp.where(jnp.any(probe.filing.weights > 0), cuts.bound.multipliers, y)
+            evidence = evidence._replace(cuts=cuts)
+
+        feasible = is_finite & (violation <= self.tolerance)
+        gap, y = select(feasible & is_level, (0 * resolution, 0 * y), (gap, y))
+        bend = hessian_product(lambda x: problem.curved_terms(x, y), x)
+        stretch = jnp.copysign(sizes, x)
+        score = self._score(value, resolution)
+        score = score._replace(
+            gap=jnp.where(feasible, jnp.fmin(gap, jnp.abs(score.excess) + slackness), jnp.inf),
+            excess=jnp.where(feasible, score.excess + slackness, jnp.inf),
+            violation=jnp.where(feasible, 0, jnp.where(is_finite, violation, jnp.inf)),
+            scale=jnp.where(is_finite, terms + jnp.abs(dot(stretch, bend(stretch))), 0),
+        )
+        tangent = Tangent(x, smooth, gradient, nearby, is_finite)
+        return Iterate(probe._replace(multipliers=y), score, tangent=tangent, ledger=evidence)
+
+    def _violation(self, x: Array, values: Array, jacobian: Operator) -> tuple[Array, Array, Array]:
+        """The size of each variable and of each row, and the largest miss relative to its row."""
+        units, eps = self.problem.prepared.units, rounding.epsilon(x)
+        # A row whose terms all vanish at the solution is measured against a little of their units.
+        sizes = jnp.abs(x) + eps**0.25 * jnp.minimum(units, largest_entry(x)) + eps * units
+        misses = self.problem.misses(values)
+        rows = row_sizes(jacobian, sizes) + jnp.abs(values - misses)
+        shares = jnp.where(misses == 0, 0, jnp.abs(misses) / jnp.maximum(rows, jnp.abs(misses)))
+        return sizes, rows, jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, jnp.max(shares))
+
+    def _descent(self, probe: Probe, slope: Array, terms: Array) -> Array:
+        """How far the Lagrangian can fall. Each entry is stopped by its bound or by curvature."""
+        problem = self.problem
+        if self.quadratic is None or problem.modulus is not None:
+            return tangent_gap(problem, probe, slope, None, terms)
+        x, weights = problem.flatten(probe.points), problem.l1_weights()
+        lower, upper = problem.flat_bounds(x)
+        in_box = [
+            jnp.full(p.x.shape, isinstance(m.region(p.x), Box))
+            for m, p in zip(problem.maps, probe.points, strict=True)
+        ]
+        # An L1 term cancels as much of the slope as it would at the entry's own minimum.
+        cancelled = jnp.clip(slope - problem.prepared.hessian.diagonal * x, -weights, weights)
+        rest = slope - cancelled
+        curves = self.quadratic.is_cheaper(rest, jnp.where(rest > 0, x - lower, upper - x))
+        curves &= problem.flatten(in_box)
+        left = jnp.where(curves, cancelled, slope)
+        by_bounds = tangent_gap(problem, probe, left, None, jnp.where(curves, -jnp.inf, terms))
+        return by_bounds + self.quadratic.descent(jnp.where(curves, slope - left, 0))
+
+    def _evidence(
+        self,
+        x: Array,
+        y: Array,
+        values: Array,
+        excess: Array,
+        rows: Array,
+        jacobian: Operator,
+        old: Any,
+    ) -> Evidence:
+        problem, last = self.problem, None
+        status, culprits = jnp.asarray(RUNNING, jnp.int32), jnp.zeros_like(y)
+        proved_for = jnp.zeros((), jnp.int32)
+        if old is not None:
+            conflict = farkas(
+                problem, jacobian, x, y, excess, rows, self.tolerance, old.proved_for > 0
+            )
+            is_proved = conflict.is_proved & problem.admits(x)
+            culprits = jnp.where(is_proved, conflict.multipliers, old.culprits)
+            proved_for = jnp.where(is_proved | (old.proved_for > 0), old.proved_for + 1, 0)
+            ends = (is_proved & conflict.is_sharp) | (proved_for > _SHARPENING_STEPS)
+            status = jnp.where(ends, Status.INFEASIBLE, status)
+        if not problem.has_affine_rows:
+            last = self._beside(x) if old is None else (x, values)
+        if not problem.has_affine_rows and old is not None:
+            wrong = wrongly_curved(problem, jacobian, (x, values), old.last)
+            status = jnp.where(jnp.any(wrong != 0), Status.NOT_CONVEX, status)
+            culprits = jnp.where(jnp.any(wrong != 0), wrong, culprits)
+        return Evidence(status.astype(jnp.int32), culprits, proved_for, None, last, None)
+
+    def _beside(self, x: Array) -> tuple[Array, Array]:
+        """A second point to test the curvature with, since a wrong one can prevent any step."""
+        problem = self.problem
+        lower, upper = problem.flat_bounds(x)
+        other = clamp(x + problem.sizes(x) * fixed_probe(x) / 10, (x + lower) / 2, (x + upper) / 2)
+        other = problem.flatten(self._probe((other, None)).points)
+        return other, problem.values(other)
+
+    def is_convex(self) -> Any:
+        return self.quadratic is None or self.quadratic.is_convex
+
+    def verdict(self, old: Iterate, new: Iterate, bound: Score, spread: Array) -> Any:
+        status = new.ledger.status
+        if self.quadratic is None:
+            spread += jnp.abs(new.tangent.value - old.tangent.value)
+            below = self._lies_below(old.tangent, new.tangent, 0 * spread, spread)
+            status = jnp.where(below, Status.NOT_CONVEX, status)
+        size = jnp.maximum(largest_entry(self.problem.prepared.units), self.problem.has_bound * 1.0)
+        runaway = largest_entry(new.tangent.x) * rounding.epsilon(size) ** 2 > size
+        return jnp.where(
+            runaway & (size > 0) & ~jnp.asarray(self.problem.has_bound), Status.NON_FINITE, status
+        )
+
+    def trusted(self, estimate: Array, score: Score) -> Array:
+        return jnp.where(score.violation == 0, estimate, jnp.inf)
+
+    def split(self, points: Any) -> tuple[Any, Any]:
+        return (self.problem.flatten(points.points), points.multipliers, points.candidate), None
+
+    def project(self, primal: Any, witness: Any) -> tuple[Any, Any]:
+        return (self.problem.flatten(self._probe(primal).points), *primal[1:]), None
+
+    def _probe(self, primal: Any) -> Probe:
+        probe = self.problem.points(Answer(self.problem.as_variables(primal[0])))
+        return probe._replace(multipliers=primal[1])
+
+    def certify(self, primal: Any, witness: Any) -> tuple[Answer, Score]:
+        probe = self._probe(primal)
+        return self.problem.answer(probe), self.assess(probe, jnp.ones((), bool)).score
+
+    def conclude(
+        self, best: Record, bound: Record, first: Record, ledger: Any
+    ) -> tuple[Answer, Score]:
+        """Prefers the candidate, which has exact zeros and bounds, if it is as good."""
+        problem, (x, y, candidate), score = self.problem, best.variables, best.score
+        jacobian, gap = problem.jacobian(x), gap_between(bound.score, score)
+
+        def examine(x: Array) -> tuple[Array, ...]:
+            values = problem.values(x)
+            gain = jnp.sum(jnp.maximum(y * problem.misses(values), 0))
+            value = problem.flat_smooth_value(x) + problem.flat_penalty(x)
+            violation = self._violation(x, values, jacobian)[2]
+            return value, gain, violation, self._is_tight(values, violation)
+
+        values, gains, violations, tight = jax.lax.map(examine, jnp.stack([x, candidate]))
+        # A point's own gap counts what its violation gains twice over, which leaves room for more.
+        room = jnp.where(gap == score.gap, 2 * gains[0], 0) + score.noise + score.resolution
+        better = (values[1] + 2 * gains[1] <= values[0] + room) & jnp.isfinite(values[1])
+        better &= problem.admits(candidate) & (tight[1] | (violations[1] <= violations[0]))
+        better &= score.violation == 0
+        x, value, violation = select(
+            better, (candidate, values[1], violations[1]), (x, score.value, violations[0])
+        )
+        y = jnp.where(ledger.status == RUNNING, y, ledger.culprits)
+        score = score._replace(
+            value=value,
+            gap=jnp.where(score.violation == 0, gap, jnp.inf),
+            violation=jnp.where(jnp.isnan(violation), jnp.inf, violation),
+        )
+        return Answer(problem.as_variables(x), problem.rows.unflatten(y)), score
+
+    def seal(self, stored: Any) -> Array | None:
+        problem = self.problem._replace(prepared=None, interior=None, multipliers=None)
+        return problem.fingerprint(
+            stored, lambda x: (problem.flat_smooth_value(x), problem.values(x))
+        )
+
+    def scale(self, iterate: Iterate) -> Array | None:
+        return jnp.where(iterate.ledger.is_tight, iterate.score.scale, 0)
+
+    def _is_tight(self, values: Array, violation: Array) -> Array:
+        """Whether the rows hold as closely as the default tolerance asks.
+
+        One whose large terms cancel could be feasible and yet visibly off its side.
+        """
+        misses, eps = self.problem.misses(values), rounding.epsilon(values)
+        plainly = jnp.all(jnp.abs(misses) <= self.tolerance * jnp.maximum(jnp.abs(values), 1))
+        strictly = violation <= jnp.maximum(self.tolerance / 100, rounding.SUM * eps)
+        return (violation <= self.tolerance) & (plainly | strictly)
+
+    def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
+        # The value may be far smaller than the terms whose rounding limits the gap.
+        cancelled = jnp.minimum(
+            rounding.SUM * score.resolution, rounding.SIGNIFICANT * rtol * jnp.abs(score.value)
+        )
+        may_be_zero = jnp.abs(score.value) <= score.gap
+        return jnp.where(may_be_zero, rounding.epsilon(rtol) ** 0.75 * score.scale, cancelled)
+
+    def final_atol(self, score: Score, first: Score, rtol: Array, scale: Any, spread: Any) -> Array:
+        rounded = rounding.SIGNIFICANT * rounding.epsilon(rtol) * score.scale
+        spread = jnp.fmax(spread, jnp.abs(first.value - score.value))
+        return jnp.maximum(
+            self.default_atol(score, first, rtol), jnp.minimum(rtol * spread, rounded)
+        )

@@ -1,0 +1,175 @@
+"""Derivatives of a solution with constraints, from the Karush-Kuhn-Tucker conditions.
+
+With the Lagrangian's gradient ``G`` and the set's proximal map ``P``, a solution has
+
+    x = P(x - eta G(x, y)),        c(x) = side on the active rows,        y = 0 on the others.
+
+Their linearisation is the interior-point method's own system, with the Jacobian of ``P`` in place
+of the cones. Its proximal terms let dependent rows be factorised, and refinement removes them.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.linalg import as_dense
+from mirror_polyak_jax.core.loops import packed_while_loop
+from mirror_polyak_jax.core.numerics import divide, dot, largest_entry
+from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.derivatives.linear_solve import Linear, System
+from mirror_polyak_jax.derivatives.motion import Motion, Result
+from mirror_polyak_jax.derivatives.optimality import Conditions
+from mirror_polyak_jax.methods.constrained import kkt
+from mirror_polyak_jax.problems.base import Answer, Block
+from mirror_polyak_jax.problems.constrained.problem import Constrained
+from mirror_polyak_jax.problems.constrained.units import row_sizes
+
+_MOST_REFINEMENTS = 50
+
+
+def _conditions(problem: Constrained, x: Any, y: Array) -> Conditions:
+    def lagrangian(x: Any) -> Array:
+        return problem.smooth_value(x) + dot(y, _excess(problem, x, y))
+
+    return Conditions(Block(x, problem.maps, lagrangian))
+
+
+def _excess(problem: Constrained, x: Any, y: Array) -> Array:
+    """``c(x) - side``, for the side that each multiplier goes with."""
+    lower, upper = problem.rows.bounds(y.dtype)
+    side = jnp.where((y > 0) | (lower == -jnp.inf), upper, lower)
+    return problem.rows.values(x, y.dtype) - jnp.where(jnp.isfinite(side), side, 0)
+
+
+class _Active:
+    """What is held fixed: the active set, and a solver for the system near it.
+
+    Attributes:
+        rows: Which rows are active.
+        argument: That of the proximal map, which says which bounds and zeros are.
+        is_stationary: Whether the gradient agrees that the point is optimal. At a kink it does not.
+    """
+
+    def __init__(self, problem: Constrained, variables: Any, y: Array, allowed: Array) -> None:
+        at = _conditions(problem, variables, y)
+        x, eps, g = at.point, epsilon(y), at.field(at.point)
+        jacobian, (hessian, product) = problem.jacobian(x), problem.hessian(x, y)
+        curvature = jnp.maximum(hessian.diagonal, 0)
+        sizes, rows, price = problem.scales(x, y, g - jacobian.rmatvec(y), curvature, jacobian)
+        # Of a row's slack and its multiplier, one is next to 0 in their natural units.
+        self.rows = jnp.abs(y) * rows**2 > price * jnp.abs(_excess(problem, variables, y))
+        self.rows |= problem.prepared.lower == problem.prepared.upper
+        natural = divide(price, sizes**2, 1)
+        self.eta = eta = at.stepsizes(x, g, curvature + natural)
+        self.argument = x - eta * g
+        settled = at.prox(self.argument, eta)
+        self.is_stationary = dot(x - settled, (x - settled) / eta) <= rounding.SIGNIFICANT * allowed
+        self.lengths = jnp.where(self.rows, row_sizes(jacobian, jnp.sqrt(eta)), 0)
+        if problem.solves_in_rows:  # There the step size is also the proximal term.
+            self.eta = at.stepsizes(x, g, curvature + eps**0.25 * natural)
+            self.argument = settled + self.eta / eta * (self.argument - settled)
+
+        unit, system = jnp.sqrt(self.eta), at.system(product, self.argument, self.eta)
+        self.free = free = system.nearest
+        stiffness = divide(eps**-0.4, self.lengths**2)
+        coupling = kkt.Coupling(
+            jacobian, lambda z: unit * free(z), lambda g: free(unit * g), stiffness
+        )
+        if problem.solves_in_rows:
+            ridge = eps**0.25 * natural * self.eta - 1
+            self.solve = kkt.in_rows(
+                coupling, lambda z: free(system.hessian(free(z)) + ridge * free(z)), True
+            )
+        else:
+            rest = as_dense(lambda z: free(z - free(z)) + rounding.FORMULA * eps**0.6 * z, x)
+            matrix = jnp.diag(curvature) if hessian.matrix is None else hessian.matrix
+            self.solve = kkt.in_variables(coupling, matrix, rest)
+
+    def refined(self, usable: Array, operator: Linear, both: Array) -> Array:
+        """The solution, with NaN for ``x`` or the multipliers if they are not unique."""
+        rhs = self.split(both)
+        size = largest_entry((rhs[0], divide(rhs[1], self.lengths)))  # Keeps squares within range.
+        a, b = (jnp.where(usable, divide(part, size), 0) for part in rhs)
+
+        def improve(carry: Any) -> Any:
+            (z, dy), errors, _, rounds = carry
+            top, bottom = self.split(operator(jnp.concatenate([z, dy])))
+            change = self.solve(a - top, b - bottom)
+            z, dy = z + change[0], dy + change[1]
+            pairs = (
+                (self.free(change[0]), self.free(z)),
+                (self.lengths * change[1], self.lengths * dy),
+            )
+            new = jnp.stack(
+                [largest_entry(step) / (1 + largest_entry(whole)) for step, whole in pairs]
+            )
+            # The second round can undo as much as the first did, where the true change is 0.
+            running = jnp.any((new > epsilon(a) ** 0.6) & ((new < 0.8 * errors) | (rounds < 2)))
+            return (z, dy), new, usable & running & (rounds < _MOST_REFINEMENTS), rounds + 1
+
+        zeros = jnp.zeros_like(a), jnp.zeros_like(b)
+        first = zeros, jnp.full(2, jnp.inf, a.dtype), usable, jnp.zeros((), jnp.int32)
+        (z, dy), errors, *_ = packed_while_loop(lambda carry: carry[2], improve, first)
+        settled = errors <= epsilon(a) ** 0.25
+        z, dy = jnp.where(settled[0], z, jnp.nan), jnp.where(jnp.all(settled), dy, jnp.nan)
+        return jnp.where(usable, size * jnp.concatenate([z, dy]), 0)
+
+    def split(self, both: Array) -> list[Array]:
+        """The parts for ``x`` and for the rows. JAX can only transpose a solve for one vector."""
+        return jnp.split(both, [self.eta.size])
+
+
+@jax.custom_jvp
+def with_constraints(
+    problem: Constrained, result: Result, success: Array, allowed: Array
+) -> Result:
+    """``result``, which is within ``allowed`` of optimal, as a function of ``problem``."""
+    return result
+
+
+def _with_constraints_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
+    problem, _, success, allowed = primals
+    result = with_constraints(*primals)  # Through the rule again, for derivatives of any order.
+    x, y = result.answer.x, problem.rows.flatten(jax.tree.leaves(result.answer.dual), problem.dtype)
+    active = _Active(*lax.stop_gradient((problem, x, y, allowed)))
+    if any(part.shape().may_kink for part in [problem.function, *problem.rows.blocks]):
+        success &= active.is_stationary
+    motion, at = Motion(problem, tangents[0], success), _conditions(problem, x, y)
+    w, eta, unit = at.point, active.eta, jnp.sqrt(active.eta)
+    g, hessian = at.linearize(w)
+    # The active set is fixed, but a second derivative sees the argument move.
+    argument = active.argument + ((w - eta * g) - lax.stop_gradient(w - eta * g))
+    system: System = at.system(hessian, argument, eta)
+    push = jax.linearize(problem.values, w)[1]
+    pull = jax.linear_transpose(push, w)
+
+    def operator(unknowns: Array) -> Array:
+        z, dy = active.split(unknowns)
+        u, force = system.nearest(z), unit * pull(jnp.where(active.rows, dy, 0))[0]
+        top = system.nearest(z - u + system.hessian(u) + force)
+        return jnp.concatenate([top, jnp.where(active.rows, push(unit * u), 0)])
+
+    slope = unit * motion.of(lambda p: _conditions(p, x, y).field(w))
+    misses = motion.of(lambda p: _excess(p, x, y))
+    value = motion.of_scalar(lambda p: _conditions(p, x, y).value(w), w.dtype)
+    shift = jnp.zeros_like(w)
+    if system.prox is not None:
+        shift = motion.of(lambda p: _conditions(p, x, y).prox(argument, eta))  # From bounds and L1.
+        slope += system.hessian(shift / unit) - shift / unit
+        misses += push(shift)
+        value += dot(jax.grad(at.value)(w), shift)
+    rhs = -jnp.concatenate([system.nearest(slope), jnp.where(active.rows, misses, 0)])
+    solver = functools.partial(active.refined, success)
+    z, dy = active.split(lax.custom_linear_solve(operator, rhs, solver, symmetric=True))
+
+    dx = at.unravel(motion.nan_unless(success, shift + unit * system.nearest(z)))
+    dy = problem.rows.unflatten(motion.nan_unless(success, jnp.where(active.rows, dy, 0)))
+    value = motion.nan_unless(success, value.astype(result.value.dtype))
+    return result, Result(Answer(dx, dy), value, tuple(dx for _ in result.estimates))
+
+
+with_constraints.defjvp(_with_constraints_jvp, symbolic_zeros=True)

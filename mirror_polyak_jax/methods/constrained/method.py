@@ -1,0 +1,208 @@
+"""The interior-point method for a smooth problem with constraints."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.line_search import backtrack, judge
+from mirror_polyak_jax.core.loops import run_if
+from mirror_polyak_jax.core.numerics import divide, dot, select
+from mirror_polyak_jax.interior.step import Direction, advance, complementarity, degree
+from mirror_polyak_jax.methods.barrier.leaves import Leaves
+from mirror_polyak_jax.methods.barrier.warm import WARM_STEPS, can_start_warm
+from mirror_polyak_jax.methods.base import Assess, Context, Method, Outcome, Proposal, ending_after
+from mirror_polyak_jax.methods.constrained import start
+from mirror_polyak_jax.methods.constrained.newton import NewtonModel, Variables, row_cone
+from mirror_polyak_jax.methods.constrained.phase import Phase, first_phase
+from mirror_polyak_jax.problems.base import AbstractProblem
+from mirror_polyak_jax.problems.constrained.problem import Constrained
+from mirror_polyak_jax.status import Status
+
+# A warm start has failed if its multipliers grow this many times: its active set has no solution.
+_LEAP = 100
+# A line search that keeps less than this share of a step raises the damping.
+_DEEP_CUT = 0.25
+# Idle steps allowed once mu is at its floor and the point feasible, once mu is there, and before.
+# Multipliers can take that long to grow into a proof that the rows conflict.
+_PATIENCE = 2, 10, 100
+# A value that only creeps down, as on an unbounded problem, is given up after this many steps.
+_SLOW_STEPS = 300
+
+
+class ConstrainedState(NamedTuple):
+    """A point, and what the steps to it have shown.
+
+    Attributes:
+        damping: Of the next step, after a line search had to cut one (Levenberg and Marquardt).
+        decrement: What the last step promised through the objective's curvature.
+        patience: Far less once ``mu`` is down to rounding.
+    """
+
+    at: Variables
+    phase: Phase
+    damping: Array
+    decrement: Array
+    patience: Array
+
+
+class ConstrainedBarrier(Method):
+    """Mehrotra's steps from a start that need not satisfy any row.
+
+    A step of length ``t`` removes that share of each affine row's residual. If the rows conflict,
+    the multipliers grow without bound, in a direction that the certificate can check.
+
+    Reference: Nocedal and Wright, "Numerical Optimization", 2006, sections 16.6 and 19.3.
+    """
+
+    leaves_start = True
+
+    def supports(self, problem: AbstractProblem) -> bool:
+        return isinstance(problem, Constrained)
+
+    def prepare(self, problem: Any) -> AbstractProblem:
+        problem = problem.with_prepared()
+        return problem._replace(interior=start.cold_start(Leaves(lax.stop_gradient(problem))))
+
+    def patience(self, state: Any) -> Any:
+        return state.patience
+
+    def init(self, problem: Constrained, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
+        leaves, state = Leaves(problem), _cold(problem)
+        if can_start_warm(leaves):
+            at = start.warm_start(leaves, first, _least_mu(leaves, first, 0 * first.score.value))
+            state = state._replace(at=at, phase=first_phase(problem, WARM_STEPS))
+        return first, state
+
+    def ask(self, problem: Constrained, current: Iterate, state: Any, context: Context) -> Proposal:
+        leaves, at, phase = Leaves(problem), state.at, state.phase
+        restores, is_warm = phase.restores(problem), phase.warm_steps > 0
+        model = NewtonModel(leaves, at, state.damping, restores, ~phase.ran_away)
+        least_mu = jnp.where(phase.is_sizing, 0, _least_mu(leaves, current, context.tolerance))
+        direction = model.direction(least_mu, phase.predicts, context.active)
+        (dx, dy), shortest = direction.solution, jnp.min(direction.lengths)
+        # Curvature ties the multipliers to x.
+        lengths = direction.lengths if problem.structure.degree <= 1 else jnp.full(2, shortest)
+        damping, decrement = state.damping, model.decrement(dx)
+        if not problem.is_programme:
+            searches = context.active & phase.predicts
+            lengths, damping = _searched(model, direction, lengths, damping, searches)
+
+        x = leaves.off_edge(leaves.restore(at.x + lengths[0] * dx, dx == dx))
+        free = at.free + lengths[1] * jnp.where(model.rows.fixed, dy, 0)
+        moved = Variables(x, advance(at.pairs, direction.moves, lengths), free)
+        moved = run_if(
+            context.active & phase.is_sizing, lambda _: start.resized(model, direction), moved
+        )
+        if can_start_warm(leaves):
+            moved = select(is_warm, start.after_whole_step(model, direction, least_mu), moved)
+        left = complementarity(moved.pairs, x.dtype)
+        sound = jnp.isfinite(left + jnp.sum(moved.x) + jnp.sum(moved.free))
+
+        swamps = model.scales.price * rounding.reproducibility(x) > problem.interior.mu
+        following = phase.after(problem, at.x, shortest, swamps)
+        at_floor = left <= 2 * least_mu * degree([*model.cones, model.rows], x.dtype)
+        patience = jnp.where(current.score.violation == 0, *_PATIENCE[:2])
+        patience = jnp.where(at_floor & ~(is_warm | swamps | restores), patience, _PATIENCE[2])
+        damping = jnp.where(following.restoring_steps > phase.restoring_steps, 0, damping)
+        new = ConstrainedState(
+            select(sound, moved, at), following, damping, decrement, patience.astype(jnp.int32)
+        )
+        goes_on = (sound | is_warm) & (context.slow_steps < _SLOW_STEPS)
+        new, unbounded = _restarted(model, direction, current, phase, new, sound)
+        ending = jnp.where(unbounded, Status.NON_FINITE, ending_after(Status.SUCCESS, goes_on))
+
+        y = new.at.free + model.rows.force(new.at.pairs[-1].dual)
+        probe = leaves.probe(new.at.x, new.at.pairs[:-1])._replace(
+            candidate=leaves.snapped(at.x + dx, at.pairs[:-1], direction.moves[:-1]),
+            multipliers=jnp.where(restores, model.y + lengths[0] * dy, y),
+        )
+        return Proposal(probe, new, sound * jnp.where(phase.predicts, lengths[0], 1), ending)
+
+    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+        # The tangent shows what lies within x's own size, and Newton's model what lies beyond.
+        estimate = new.tangent.gap + jnp.abs(proposal.state.decrement)
+        estimate = jnp.where(new.tangent.is_finite & (estimate == estimate), estimate, jnp.inf)
+        return Outcome(
+            select(new.tangent.is_finite, new, old),
+            *proposal[1:],
+            estimate,
+            proposal.state.phase.warm_steps > 0,
+        )
+
+
+def _cold(problem: Constrained) -> ConstrainedState:
+    zero, patience = jnp.zeros((), problem.dtype), jnp.int32(_PATIENCE[2])
+    return ConstrainedState(
+        problem.interior.at, first_phase(problem), zero, zero + jnp.inf, patience
+    )
+
+
+def _restarted(
+    model: NewtonModel,
+    direction: Direction,
+    current: Iterate,
+    old: Phase,
+    new: ConstrainedState,
+    sound: Array,
+) -> tuple[ConstrainedState, Any]:
+    """Starts cold if a warm start fails or ``x`` runs away. Also says whether it is unbounded."""
+    problem, (dx, dy), cold = model.problem, direction.solution, _cold(model.problem)
+    if can_start_warm(model.leaves):
+        force = dot(jnp.abs(dy), model.scales.rows) / (dx.size + dy.size)
+        goes_on = sound & (new.phase.warm_steps > 0) & (force < _LEAP * model.scales.price)
+        new = select((old.warm_steps > 0) & ~goes_on, cold, new)
+    if not problem.is_programme:
+        return new, False
+    runs = problem.extent(new.at.x) * rounding.epsilon(dx) > problem.prepared.horizon
+    new = select(runs & ~old.ran_away, cold._replace(phase=cold.phase._replace(ran_away=runs)), new)
+    return new, old.ran_away & (runs | (current.score.violation == 0))
+
+
+def _least_mu(leaves: Leaves, current: Iterate, tolerance: Array) -> Array:
+    """Far below the tolerance, or at the gap's rounding, a smaller ``mu`` only spoils the steps."""
+    problem: Any = leaves.problem
+    total = jnp.maximum(
+        current.score.resolution / 4, rounding.epsilon(tolerance) ** 0.3 * tolerance
+    )
+    total = jnp.maximum(total, rounding.epsilon(total) ** 2 * current.score.scale)
+    return total / jnp.maximum(degree([*leaves.cones, row_cone(problem)], total.dtype), 1)
+
+
+def _searched(
+    model: NewtonModel, direction: Direction, lengths: Array, damping: Array, active: Array
+) -> tuple[Array, Array]:
+    """The lengths after a line search, and the damping of the next step.
+
+    The merit function is the Lagrangian at the new multipliers, plus the cones' quadratic model. So
+    only a departure from Newton's model can cut the step.
+    """
+    problem, x, (dx, dy) = model.problem, model.at.x, direction.solution
+    y = model.y + lengths[1] * dy
+    evaluate = jax.value_and_grad(lambda x: problem.curved_terms(x, y))
+    (value, gradient), eps = evaluate(x), rounding.SUM * rounding.epsilon(x)
+    stiffness = dot(dx, model.stiffen(dx))
+    bend = stiffness + dot(dx, (model.proximal + model.damping) * dx)
+    first = -(model.decrement(dx) + stiffness)
+
+    def attempt(share: Array) -> tuple[Array, Array, None]:
+        t = share * lengths[0]
+        trial = model.leaves.off_edge(model.leaves.restore(x + t * dx, dx == dx))
+        new_value, new_gradient = evaluate(trial)
+        rise = new_value - value + t * (first - dot(gradient, dx) + t * bend / 2)
+        sizes = jnp.abs(gradient) + jnp.abs(new_gradient) + jnp.abs(model.gradient)
+        slope = first + t * bend + dot(new_gradient - gradient, dx) - eps * dot(sizes, jnp.abs(dx))
+        noise = eps * (jnp.abs(value) + dot(sizes, jnp.abs(x)))
+        accepted, shorter = judge(
+            t, first, jnp.where(problem.admits(trial), rise, jnp.inf), slope, noise
+        )
+        return accepted, divide(shorter, lengths[0]), None
+
+    share = backtrack(attempt, None, active, x.dtype)[0]
+    needed = jnp.maximum(divide(-first, share * dot(dx, model.stiffness_unit * dx)), damping)
+    return lengths.at[0].multiply(share), jnp.where(
+        active & (share < _DEEP_CUT), needed, damping / 10
+    )

@@ -1,0 +1,1 @@
+"""A function with constraints beside its set, and quadratic programmes."""

@@ -1,0 +1,276 @@
+"""``min f(x)`` over a set, with ``lower <= c(x) <= upper``.
+
+Its Lagrangian is ``f(x) + <y, c(x) - side>``, where a positive multiplier goes with the upper side
+and a negative one with the lower.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mirror_polyak_jax.core.linalg import as_dense, estimate_diagonal, hessian_product
+from mirror_polyak_jax.core.numerics import clamp, divide, dot, largest_entry, matmul
+from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.core.structure import Structure, joined
+from mirror_polyak_jax.data.operators import Operator
+from mirror_polyak_jax.geometry.base import Geometry, Point
+from mirror_polyak_jax.geometry.sets.box import Box
+from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.problems.constrained.rows import Rows
+from mirror_polyak_jax.problems.constrained.units import common_factor, proportions, row_sizes
+from mirror_polyak_jax.problems.objective import Objective
+from mirror_polyak_jax.problems.probed import Probe, Probed
+from mirror_polyak_jax.problems.start import as_warm_start
+
+# The Hessian of a function that is not separable is formed for up to this many unknowns.
+_MOST_DENSE = 2500
+# Several copies of a matrix of this order take a few GB, and its factorisation several seconds.
+_LARGEST_SYSTEM = 10_000
+
+
+class Hessian(NamedTuple):
+    """``matrix`` is None if it is diagonal, or too large. Then ``diagonal`` may be an estimate."""
+
+    diagonal: Array
+    matrix: Array | None
+
+
+class Prepared(NamedTuple):
+    """What is worked out once, at a point well inside the set.
+
+    Attributes:
+        lower: The rows' lower sides, and ``upper`` their upper ones.
+        jacobian: Theirs, if it is formed and constant.
+        hessian: The objective's at that point.
+        gradient: Likewise.
+        units: The natural size of each variable, which is 0 if its bounds fix it.
+        row_units: That of each row, which is 0 if it is empty and satisfied.
+        horizon: The furthest of all sides, bounds and minima of the curvature, in those units.
+    """
+
+    lower: Array
+    upper: Array
+    jacobian: Operator | None
+    hessian: Hessian
+    gradient: Array
+    units: Array
+    row_units: Array
+    horizon: Array
+
+
+class Scales(NamedTuple):
+    """The size of each variable and row at a point, and the mean ``price`` of one such size."""
+
+    variables: Array
+    rows: Array
+    price: Array
+
+
+class Constrained(Probed):
+    """Its ``Probe`` also holds multipliers. ``x`` and ``y`` are flat vectors in every method here.
+
+    Attributes:
+        multipliers: Those of a warm start.
+        interior: A method's own start.
+    """
+
+    rows: Rows
+    prepared: Any = None
+    multipliers: Any = None
+    interior: Any = None
+
+    @classmethod
+    def from_rows(cls, objective: Objective, rows: Rows) -> Any:
+        return cls.of(objective)._replace(rows=rows)
+
+    @property
+    def may_have_cusp(self) -> bool:
+        return False  # Its methods leave the start anyway.
+
+    @property
+    def structure(self) -> Structure:
+        """That of the Lagrangian."""
+        return joined([self.function.structure(), self.rows.structure()])  # type: ignore[attr-defined]
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the objective is."""
+        return self.function.structure().degree <= 2  # type: ignore[attr-defined]
+
+    @property
+    def has_affine_rows(self) -> bool:
+        return self.rows.structure().degree <= 1
+
+    @property
+    def is_programme(self) -> bool:
+        """Whether it is a linear or quadratic programme, for which Newton's model is exact."""
+        return self.is_quadratic and self.has_affine_rows
+
+    @property
+    def solves_in_rows(self) -> bool:
+        """Whether Newton's system is reduced to the multipliers, and not to the variables."""
+        rows, size = self.rows.size, self.size
+        return rows < size if self.structure.separable else size > max(_MOST_DENSE, 2 * rows)
+
+    def is_valid(self) -> Any:
+        return super().is_valid() & self.rows.is_valid(self.dtype)
+
+    def starting_from(self, start: Answer) -> Self:
+        zeros = jax.eval_shape(
+            self.rows.unflatten, jax.ShapeDtypeStruct((self.rows.size,), self.dtype)
+        )
+        known = start.dual is not None and jax.tree.leaves(zeros)
+        multipliers = as_warm_start(start.dual, zeros) if known else None
+        return super().starting_from(start)._replace(multipliers=multipliers)
+
+    def probe(self, points: list[Point]) -> Probe:
+        probe = super().probe(points)
+        return probe._replace(multipliers=jnp.zeros_like(probe.candidate, shape=self.rows.size))
+
+    def start(self) -> Any:
+        return self.points(Answer(self.x0, self.multipliers))
+
+    def points(self, answer: Answer) -> Any:
+        probe = self.probe(self._placed(answer.x))
+        if answer.dual is None:
+            return probe
+        return probe._replace(
+            multipliers=self.rows.flatten(jax.tree.leaves(answer.dual), self.dtype)
+        )
+
+    def answer(self, points: Any) -> Answer:
+        return Answer(self._variables(points.points), self.rows.unflatten(points.multipliers))
+
+    def as_variables(self, x: Array) -> Any:
+        return self._variables([Point(leaf, None) for leaf in self.unflatten(x)])
+
+    def values(self, x: Array) -> Array:
+        """``c(x)``."""
+        return self.rows.values(self.as_variables(x), x.dtype)
+
+    def jacobian(self, x: Array) -> Operator:
+        known = self.prepared and self.prepared.jacobian
+        return known or self.rows.jacobian(self.as_variables(x), x.dtype)
+
+    def curved_terms(self, x: Array, y: Array) -> Array:
+        """The Lagrangian, up to an affine function."""
+        value = self.flat_smooth_value(x)
+        return value if self.has_affine_rows else value + dot(y, self.values(x))
+
+    def hessian(self, x: Array, y: Array) -> tuple[Hessian, Callable[[Array], Array]]:
+        """The Lagrangian's, and the product with it."""
+        product = hessian_product(lambda x: self.curved_terms(x, y), x)
+        if self.prepared is not None and self.is_programme:
+            hessian = self.prepared.hessian
+        elif self.structure.separable:
+            hessian = Hessian(product(jnp.ones_like(x)), None)
+        elif self.solves_in_rows:
+            hessian = Hessian(estimate_diagonal(product, x), None)
+        else:
+            matrix = getattr(self.function, "matrix", None) if self.is_programme else None
+            matrix = as_dense(product, x) if matrix is None else (matrix + matrix.T) / 2
+            hessian = Hessian(jnp.diagonal(matrix), matrix)
+        if hessian.matrix is not None:
+            return hessian, lambda v: matmul(hessian.matrix, v)
+        return hessian, (lambda v: hessian.diagonal * v) if self.structure.separable else product
+
+    def misses(self, values: Array) -> Array:
+        """By how much each row is above its upper side or, if negative, below its lower."""
+        return values - clamp(values, self.prepared.lower, self.prepared.upper)
+
+    def extent(self, x: Array) -> Array:
+        """The largest entry of ``x``, in its unit."""
+        return jnp.max(divide(jnp.abs(x), self.prepared.units))
+
+    def sizes(self, x: Array) -> Array:
+        """That of each variable. Units grow with ``x``, since tiny sides can make them all tiny."""
+        units = self.prepared.units * jnp.maximum(epsilon(x) ** 0.25 * self.extent(x), 1)
+        return jnp.where(units > 0, jnp.abs(x) + units, 0)
+
+    def scales(
+        self, x: Array, y: Array, gradient: Array, curvature: Array, jacobian: Operator
+    ) -> Scales:
+        """``gradient`` is the objective's, and ``curvature`` the diagonal of the Hessian."""
+        sizes = self.sizes(x)
+        rows = jnp.maximum(row_sizes(jacobian, sizes), self.prepared.row_units)
+        slopes = jnp.abs(gradient) + self.l1_weights() + curvature * sizes
+        price = (dot(slopes, sizes) + dot(jnp.abs(y), rows)) / (x.size + y.size)
+        return Scales(sizes, rows, jnp.where(price > 0, price, 1))
+
+    def flat_bounds(self, x: Array) -> tuple[Array, Array]:
+        pairs = [m.bounds(leaf) for m, leaf in zip(self.maps, self.unflatten(x), strict=True)]
+        return self.flatten([p[0] for p in pairs]), self.flatten([p[1] for p in pairs])
+
+    def with_prepared(self) -> Self:
+        order = self.rows.size if self.solves_in_rows else self.size
+        if order > _LARGEST_SYSTEM:
+            raise ValueError(
+                f"constraints: {self.size:,} unknowns and {self.rows.size:,} rows need a dense "
+                f"matrix of order {order:,}, and the limit is {_LARGEST_SYSTEM:,}. A problem this "
+                "large needs a sparse solver, such as PIQP or Clarabel."
+            )
+        return self._replace(prepared=_prepare(lax.stop_gradient(self)))
+
+
+def _typical_point(problem: Constrained, start: Array) -> Array:
+    """Further inside the set. But how far that is in a box depends on the units, so there the
+    start stays unless its derivatives are infinite."""
+    slopes = jax.grad(lambda x: problem.curved_terms(x, jnp.ones(problem.rows.size, x.dtype)))(
+        start
+    )
+
+    def of_leaf(m: Geometry, x: Array, slope: Array) -> Array:
+        inside = m.region(x).inside(x, jnp.asarray(0.1, x.dtype))
+        return jnp.where(isinstance(m.region(x), Box) & jnp.isfinite(slope), x, inside)
+
+    return problem.flatten(
+        list(map(of_leaf, problem.maps, *map(problem.unflatten, (start, slopes))))
+    )
+
+
+def _prepare(problem: Constrained) -> Prepared:
+    x = start = problem.flatten(problem.start().points)
+    if not problem.is_programme:
+        x = _typical_point(problem, start)
+    (lower, upper), (least, most) = problem.rows.bounds(x.dtype), problem.flat_bounds(x)
+    jacobian, hessian = problem.jacobian(x), problem.hessian(x, jnp.zeros_like(lower))[0]
+    gradient, values = jax.grad(problem.flat_smooth_value)(x), problem.values(x)
+    gradient, values = (jnp.where(jnp.isfinite(a), a, 0) for a in (gradient, values))
+    curvature = jnp.maximum(hessian.diagonal, 0)
+
+    counts = (jnp.isfinite(lower) | jnp.isfinite(upper)).astype(x.dtype)
+    slopes = jnp.abs(gradient) + problem.l1_weights()
+    units = proportions(jacobian, counts, slopes, curvature)
+    units = jnp.where(least < most, jnp.where(jnp.isfinite(units), units, 1), 0)
+    lengths, misses = row_sizes(jacobian, units), jnp.abs(values - clamp(values, lower, upper))
+    room = jnp.minimum(
+        jnp.where(values > lower, values - lower, jnp.inf),
+        jnp.where(values < upper, upper - values, jnp.inf),
+    )
+    distances = jnp.concatenate([divide(misses, lengths), divide(start, units)])
+    others = [divide(room, lengths), divide(most - least, units), divide(slopes, curvature * units)]
+    factor = common_factor(distances, jnp.concatenate(others))
+    far = jnp.concatenate([distances, *others, divide(least, units), divide(most, units)])
+    horizon = jnp.maximum(largest_entry(jnp.where(jnp.isfinite(far), far, 0)) / factor, 1)
+    units = jnp.minimum(factor * units, most - least)
+    row_units = row_sizes(jacobian, units)
+    # A row with no slope here is sized by its distance from its side.
+    flat = (
+        misses
+        if problem.has_affine_rows
+        else jnp.where(room < jnp.inf, room, jnp.maximum(misses, misses == 0))
+    )
+    is_constant = problem.has_affine_rows and jacobian.array is not None
+    return Prepared(
+        lower,
+        upper,
+        jacobian if is_constant else None,
+        hessian,
+        gradient,
+        units,
+        jnp.where(row_units > 0, row_units, flat),
+        horizon,
+    )
