@@ -10,7 +10,9 @@ exclude_docs: |
   __pycache__
 nav:
   - index.md
-  - Problems: [linear-models.md, sparse-models.md, any-function.md, geometries.md, lifting.md]
+  - examples.md
+  - Problems:
+      [linear-models.md, sparse-models.md, any-function.md, constraints.md, geometries.md, lifting.md]
   - Using a solver:
       [methods.md, statuses.md, progress.md, compiling.md, sweeps.md, derivatives.md, scaling.md]
   - training.md

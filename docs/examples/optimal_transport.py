@@ -1,13 +1,11 @@
 """Entropic optimal transport between two histograms.
 
-The objective is the transport cost plus epsilon times the plan's entropy term. Its constraints are
-two sets of sums, which no map keeps, so we minimise the negated semi-dual: a smooth function of one
-price for each destination. Some optimal prices are no larger than the largest cost, so a box
-makes the answer certified. No kernel is formed, so a small
-epsilon cannot underflow.
+The plan has the least cost plus epsilon times its entropy term, among those with the right sums of
+rows and of columns. The multipliers of those sums are the prices at the two ends.
 """
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.special
@@ -16,7 +14,7 @@ import mirror_polyak_jax as mp
 
 jax.config.update("jax_enable_x64", True)
 
-grid, epsilon = np.linspace(0, 1, 80), 0.001
+grid, epsilon = np.linspace(0, 1, 80), 0.01
 
 
 def histogram(*bumps):
@@ -28,34 +26,32 @@ source, target = histogram((0.3, 0.12)), histogram((0.25, 0.06), (0.75, 0.1))
 cost = (grid[:, None] - grid) ** 2
 
 
-def log_plan(prices):
-    scores = np.log(target) + (prices - cost) / epsilon
-    return np.log(source)[:, None] + jax.nn.log_softmax(scores, axis=1)
+def total_cost(plan):
+    return jnp.sum(cost * plan + epsilon * jax.scipy.special.xlogy(plan, plan))
 
 
-def negated_dual(prices):
-    scores = np.log(target) + (prices - cost) / epsilon
-    return epsilon * source @ jax.nn.logsumexp(scores, axis=1) - target @ prices
-
-
-box = mp.Euclidean(constraint=mp.Box(-cost.max(), cost.max()))
-solution = mp.minimize(negated_dual, np.zeros_like(target), mirror=box)
-plan = np.exp(log_plan(solution.x))
+solution = mp.minimize(
+    total_cost,
+    np.outer(source, target),
+    mirror=mp.Euclidean(constraint=mp.Box(0.0, 1.0)),
+    constraints={
+        "from": mp.Constraint(lambda plan: plan.sum(axis=1), equal=source),
+        "to": mp.Constraint(lambda plan: plan.sum(axis=0), equal=target),
+    },
+)
+plan = np.asarray(solution.x)
 
 # The check: Sinkhorn's iteration on logarithms, in SciPy.
 reference = -cost / epsilon
-for _ in range(5000):
+for _ in range(1000):
     reference += np.log(target) - scipy.special.logsumexp(reference, axis=0)
     reference += np.log(source)[:, None] - scipy.special.logsumexp(reference, axis=1, keepdims=True)
 reference = np.exp(reference)
-best = np.sum(
-    reference * cost + epsilon * scipy.special.rel_entr(reference, np.outer(source, target))
-)
+best = total_cost(reference)
 print(solution)
-print(f"least cost with its entropy term {-solution.value:.8f}; Sinkhorn {best:.8f}")
-assert (
-    solution.success and abs(solution.value + best) < 1e-8 and np.abs(plan - reference).sum() < 1e-5
-)
+print(f"least cost with its entropy term {solution.value:.8f}; Sinkhorn {best:.8f}")
+assert solution.success and abs(solution.value - best) < 1e-8
+assert np.abs(plan - reference).sum() < 1e-5
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3.4), layout="constrained")
 left.plot(grid, source, label="source")

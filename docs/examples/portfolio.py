@@ -3,6 +3,7 @@
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import mirror_polyak_jax as mp
@@ -28,3 +29,9 @@ print(solution)
 print(f"{np.sum(solution.x > 0)} assets held, {np.sum(solution.x == 0.1)} at the cap")
 print(f"CVXPY {best:.8f}")
 assert solution.success and abs(solution.value - best) < 1e-7
+
+figure, axes = plt.subplots(figsize=(5.5, 3.2), layout="constrained")
+axes.plot(100 * np.log(growth).mean(axis=0), solution.x, "o", alpha=0.6)
+axes.axhline(0.1, color="0.5", linestyle="dotted")
+axes.set(xlabel="mean growth of the asset, %", ylabel="weight (dotted: the cap)")
+figure.savefig("portfolio.png", dpi=80)

@@ -78,6 +78,23 @@ def test_uses_the_papers_geometry_for_any_lam(lam):
     np.testing.assert_allclose(history.stepsize[:6], stepsizes, rtol=1e-9)
 
 
+@pytest.mark.parametrize("lam", [0.05, 7.0])
+def test_the_lifting_has_the_condition_number_of_the_primal(lam):
+    """Its divergence lies between ``lam`` and ``L`` times that of the problem's own geometry."""
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((30, 4)), rng.choice([-1.0, 1.0], 30)
+    problem, L = mp.logistic(A, b, lam), lam + np.linalg.norm(A, 2) ** 2 / 4
+
+    def ratio(old, new):
+        value, slope = jax.jvp(problem.gap, (old,), (jax.tree.map(jnp.subtract, new, old),))
+        parts = zip(problem.mirror, new, old, strict=True)
+        return (problem.gap(new) - value - slope) / sum(m.divergence(u, v) for m, u, v in parts)
+
+    points = [(rng.normal(size=(50, 4)), -b * rng.uniform(0.05, 0.95, (50, 30))) for _ in range(2)]
+    ratios = jax.jit(jax.vmap(ratio))(*points)
+    assert lam <= ratios.min() and ratios.max() <= L
+
+
 def logistic_primal(x, B):
     return jnp.sum(jax.nn.softplus(B @ x)) + x @ x / 2
 

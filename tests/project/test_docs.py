@@ -48,3 +48,11 @@ def test_the_api_reference_lists_every_public_name_and_no_other():
     modules = {"losses": mp.losses, "regularizers": mp.regularizers, "estimators": estimators}
     inner = {f"{prefix}.{name}" for prefix, module in modules.items() for name in module.__all__}
     assert listed == (set(mp.__all__) - set(modules)) | inner
+
+
+def test_the_table_of_the_papers_results_names_code_and_tests_that_exist():
+    rows = re.findall(r"`(\S+)::(\w+)` \| `(\S+)::(\w+)`", (ROOT / "docs" / "paper.md").read_text())
+    assert len(rows) > 10
+    for source, name, tests, test in rows:
+        assert re.search(rf"(def|class) {name}\b", (ROOT / mp.__name__ / source).read_text())
+        assert f"def {test}(" in (ROOT / "tests" / tests).read_text()
