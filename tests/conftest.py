@@ -19,6 +19,7 @@ if jax.__version_info__ < (0, 11):
 
 # Tests run in float64 unless they ask for the `dtype` or `float32` fixture.
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Halves the time to lower a program.
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -40,4 +41,6 @@ def room_for_compiled_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
+        gc.unfreeze()
         gc.collect()
+    gc.freeze()  # Or each collection would walk through all the programs in JAX's caches.
