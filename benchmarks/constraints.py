@@ -29,7 +29,9 @@ def slsqp(case, best):
     """A call that is accurate, or None."""
     shape, rules = case.x0.shape, []
     for rule in case.constraints:
-        function = rule.function if callable(rule.function) else functools.partial(jnp.dot, rule.function)
+        function = (
+            rule.function if callable(rule.function) else functools.partial(jnp.dot, rule.function)
+        )
         rows = jax.jit(lambda x, function=function: jnp.ravel(function(x.reshape(shape))))
         jacobian = jax.jit(jax.jacobian(rows))
         rules.append(scipy.optimize.NonlinearConstraint(rows, rule.lower, rule.upper, jacobian))

@@ -105,7 +105,8 @@ def test_a_batch_of_any_size_can_be_exported():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_no_family_hangs_under_vmap_and_grad(family):
     script = ROOT / "tests" / "batched_solves.py"
-    assert "passed" in run_python(script, family, timeout=400, XLA_FLAGS="")
+    as_users_compile = {"XLA_FLAGS": ""} if family == "box" else {}
+    assert "passed" in run_python(script, family, timeout=400, **as_users_compile)
 
 
 @pytest.mark.parametrize("mode", ["Auto", pytest.param("Explicit", marks=pytest.mark.slow)])

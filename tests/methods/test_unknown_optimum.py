@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import ROOT, slow
+from helpers import ROOT, in_turn, slow
 from helpers import quick_jit as jit
 from sklearn.covariance import graphical_lasso
 
@@ -79,9 +79,8 @@ def check(solution, best, dtype, bounded=True):
         assert solution.success == (solution.gap <= solution.tolerance)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize(("kind", "name", "l1"), COMBINATIONS)
+@in_turn("kind", "name", "l1", cases=COMBINATIONS)
 def test_every_set_matches_cvxpy(kind, name, l1, dtype):
     (own, model), (mirror, constraints), x = OBJECTIVES[kind], SETS[name], cp.Variable(6)
     best, point = reference(model(A @ x - B) + l1 * cp.norm1(x), x, constraints(x))
@@ -191,10 +190,10 @@ def test_an_optimum_of_zero_or_nearly_zero_is_certified(dtype):
             np.testing.assert_allclose(solution.x, target, atol=1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("fun", "mirror"),
-    [
+@in_turn(
+    "fun",
+    "mirror",
+    cases=[
         (lambda x, c: c + (x[0] - 1) ** 2 - 1e-5 * x[1], None),
         (lambda x, c: c - jnp.sum(jnp.log(x)), mp.Entropy()),
         (lambda x, c: c + 1e-9 * x[0], None),

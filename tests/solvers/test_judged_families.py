@@ -4,7 +4,7 @@ import types
 
 import numpy as np
 import pytest
-from helpers import benchmark
+from helpers import benchmark, in_turn
 
 import mirror_polyak_jax as mp
 
@@ -13,8 +13,7 @@ judged, verdicts = benchmark("families.judged"), benchmark("families.verdicts")
 CASES = 9
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
+@in_turn("name", cases=FAMILIES)
 def test_no_false_gap_no_wrong_answer_and_no_needless_failure(name, dtype):
     family = FAMILIES[name]
     # These all have the family's first shape, so they compile once.
