@@ -10,6 +10,7 @@ import scipy.special
 from mirror_polyak_jax import status
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.data.arrays import as_targets
+from mirror_polyak_jax.data.padding import padded
 from mirror_polyak_jax.problems.linear import named
 from mirror_polyak_jax.solvers.entry import solve_quietly
 from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS
@@ -33,13 +34,6 @@ _DATA: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float3
 
 class ConvergenceWarning(status.ConvergenceWarning, exceptions.ConvergenceWarning):
     """A filter for either library's warning catches it."""
-
-
-def _padded(X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-    """With up to an eighth more rows of weight 0, so that folds share a compiled solver."""
-    extra = -len(y) % (1 << max(len(y).bit_length() - 4, 4))
-    rows = np.pad(np.arange(len(y)), (0, extra), constant_values=np.argmax(weights))
-    return X[rows], y[rows], np.pad(weights, (0, extra))
 
 
 class _LinearEstimator(BaseEstimator):
@@ -73,7 +67,7 @@ class _LinearEstimator(BaseEstimator):
     def _fit(self, model: Any, X: Any, targets: list[Any], weights: Any, **options: Any) -> None:
         """One solve for each target. Their coefficients are the rows of ``coef_``."""
         options.update(l1=self.l1, intercept=self.fit_intercept)
-        X, stacked, weights = _padded(X, np.column_stack(targets), weights)
+        X, stacked, weights = padded(X, np.column_stack(targets), weights)
         steps = check_scalar(self.max_iter, "max_iter", (int, np.integer), min_val=0)
         with jax.enable_x64(True):  # For this thread and this block alone.
             problems = (model(X, y, self.lam, sample_weight=weights, **options) for y in stacked.T)
@@ -82,7 +76,7 @@ class _LinearEstimator(BaseEstimator):
             ending = status.Status(int(failed.status))
             advice = "Try a larger max_iter." if ending == ending.MAX_STEPS else ending.message
             warnings.warn(f"{failed!r}: {advice}", ConvergenceWarning, stacklevel=3)
-        self.coef_ = np.vstack([solution.x.T for solution in found])
+        self.coef_ = np.vstack([solution.x[: self.n_features_in_].T for solution in found])
         self.intercept_ = np.zeros(len(self.coef_), self.coef_.dtype)
         if self.fit_intercept:
             self.intercept_ = np.hstack([solution.intercept for solution in found])

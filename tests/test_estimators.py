@@ -8,7 +8,7 @@ from sklearn import datasets, exceptions, linear_model
 from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import mirror_polyak_jax as mp
@@ -56,9 +56,30 @@ def test_a_grid_search_compiles_for_neither_folds_nor_values(loss, caplog):
     X, y = datasets.load_wine(return_X_y=True)
     pipeline = make_pipeline(StandardScaler(), LinearClassifier(loss))
     search = GridSearchCV(pipeline, {"linearclassifier__lam": [0.1, 1, 10.0]}, refit=False)
+    jax.clear_caches()
     with jax.log_compiles():
         assert search.fit(X, y).best_score_ > 0.95
     assert sum("Compiling jit(_solve)" in message for message in caplog.messages) == 1
+
+
+def test_small_tables_of_any_shape_share_three_solvers(caplog):
+    rng = np.random.default_rng(0)
+    with jax.log_compiles():
+        for n, d in zip(rng.integers(70, 4000, 16), rng.integers(1, 60, 16), strict=True):
+            X, y = rng.standard_normal((n, d)), rng.standard_normal(n)
+            ours, peer = LinearRegressor().fit(X, y), linear_model.Ridge().fit(X, y)
+            np.testing.assert_allclose(ours.coef_, peer.coef_, atol=1e-8)
+    assert sum("Compiling jit(_solve)" in message for message in caplog.messages) <= 3
+
+
+@pytest.mark.parametrize("rows", [300, slow(3000)])
+def test_columns_that_pad_one_hot_codes_change_nothing(rows):
+    rng = np.random.default_rng(0)
+    codes = rng.integers(0, 90, (rows, 4))
+    X, y = OneHotEncoder().fit_transform(codes), (codes[:, 0] < 9) + rng.standard_normal(rows)
+    ours = LinearRegressor(lam=0, l1=3.0).fit(X, y)
+    peer = linear_model.Lasso(3 / rows, tol=1e-10, max_iter=100_000).fit(X, y)
+    np.testing.assert_allclose(ours.predict(X), peer.predict(X), atol=1e-4)
 
 
 def test_select_from_model_keeps_the_non_zero_columns():
