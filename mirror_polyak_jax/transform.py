@@ -7,20 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks
-from mirror_polyak_jax.core.numerics import all_of, working_dtype
-from mirror_polyak_jax.geometry.base import MirrorMap
-from mirror_polyak_jax.geometry.parameters import as_leaf, as_real, float_leaves, matching_leaves
-from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
-from mirror_polyak_jax.geometry.user_map import as_geometry
+from mirror_polyak_jax.core.numerics import working_dtype
+from mirror_polyak_jax.geometry.parameters import (
+    any_keeps_dual,
+    are_valid,
+    as_scalar,
+    as_updates,
+    is_placeholder,
+    require_arguments,
+    start_leaves,
+    step_leaves,
+)
+from mirror_polyak_jax.step.leaves import first_memory
 from mirror_polyak_jax.step.merged_leaves import group_leaves
 from mirror_polyak_jax.step.projection import is_sequential
-from mirror_polyak_jax.step.update import Memory, Settings, free_dual, update_leaves
-
-_USAGE = "updates, state = opt.update(grads, state, params, value=loss)"
+from mirror_polyak_jax.step.update import Memory, Settings, update_leaves
 
 
 class MirrorPolyakState(NamedTuple):
@@ -107,25 +112,16 @@ def mirror_polyak(
         )
 
     def init(params: optax.Params) -> MirrorPolyakState:
-        if type(params).__name__ == "_ParamsPlaceholder":
+        if is_placeholder(params):
             return _state_of_placeholders(mirror, params)
-        # Parameters known only by shape count as changed by someone else at the first update.
-        abstract = any(isinstance(x, jax.ShapeDtypeStruct) for x in jax.tree.leaves(params))
-        params = jax.tree.map(as_leaf, params)
-        maps = maps_for(mirror, params)
-        leaves = [as_real(m, x) for m, x in zip(maps, float_leaves(params), strict=True)]
-        if not abstract:
-            require_in_domain(
-                "params", maps, jax.tree.unflatten(jax.tree.structure(params), leaves)
-            )
-        kept = [(m, x) for m, x in zip(maps, leaves, strict=True) if m.keeps_dual]
+        maps, leaves = start_leaves(mirror, params)
+        dual, expected = first_memory(maps, leaves)
         return MirrorPolyakState(
             count=jnp.zeros((), jnp.int32),
             stepsize=jnp.zeros((), working_dtype(*(x.dtype for x in leaves))),
             status=jnp.zeros((), jnp.int32),
-            dual=tuple(jnp.copy(free_dual(m, x)) for m, x in kept),
-            # A copy, so that the parameters and the state can both be donated.
-            expected=tuple(jnp.array(x, x.dtype, copy=True) for _, x in kept),
+            dual=dual,
+            expected=expected,
         )
 
     def update(
@@ -137,45 +133,29 @@ def mirror_polyak(
         f_min: ArrayLike | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, MirrorPolyakState]:
-        if params is None or value is None:
-            missing = "params" if params is None else "value"
-            raise ValueError(f"mirror_polyak needs `{missing}`. Call it as: {_USAGE}")
+        require_arguments("mirror_polyak", params, value)
         target = default_f_min if f_min is None else f_min
         factor = scaling(state.count) if callable(scaling) else scaling
-        for name, number in (("value", value), ("f_min", target), ("scaling", factor)):
-            if np.size(number) != 1:
-                raise ValueError(f"{name} must be a scalar, got shape {np.shape(number)}.")
-        value, target, factor = (
-            jnp.squeeze(a) if np.ndim(a) else a for a in (value, target, factor)
-        )
-        maps, (grads, leaves) = maps_for(mirror, params), matching_leaves(updates, params)
+        value, target = as_scalar("value", value), as_scalar("f_min", target)
+        factor = as_scalar("scaling", factor)
+        maps, grads, leaves = step_leaves(mirror, updates, params)
         steps, memory = update_leaves(
             maps,
-            [
-                as_real(m, g, jnp.iscomplexobj(x))
-                for m, g, x in zip(maps, grads, leaves, strict=True)
-            ],
-            list(map(as_real, maps, leaves)),
+            grads,
+            leaves,
             Memory(*state[1:]),
             Settings(value, target, factor, max_learning_rate, eps),
-            all_of(m.is_valid() for m in {id(m): m for m in maps}.values()),
+            are_valid(maps),
             groups=group_leaves(maps, leaves),
             sequential=sequential,
             axis_name=axis_name,
         )
-        steps = [
-            lax.complex(*s) if jnp.iscomplexobj(x) else s
-            for s, x in zip(steps, leaves, strict=True)
-        ]
         state = MirrorPolyakState(jnp.asarray(optax.safe_increment(state.count)), *memory)
-        return jax.tree.unflatten(jax.tree.structure(updates), steps), state
+        return as_updates(steps, updates, params), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _state_of_placeholders(mirror: Any, placeholder: Any) -> MirrorPolyakState:
-    """``optax.tree_map_params`` finds the parameters' copies by where ``init`` puts this."""
-    maps = jax.tree.leaves(mirror, lambda node: isinstance(node, MirrorMap))
-    keeps = any(as_geometry(m).keeps_dual for m in maps)
-    count, copies = jnp.zeros((), jnp.int32), placeholder if keeps else ()
+    count, copies = jnp.zeros((), jnp.int32), placeholder if any_keeps_dual(mirror) else ()
     return MirrorPolyakState(count, jnp.zeros((), jnp.float32), count, copies, copies)

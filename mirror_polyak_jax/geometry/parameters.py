@@ -4,20 +4,81 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
+from mirror_polyak_jax.core.numerics import all_of
 from mirror_polyak_jax.core.pytree import leaf_names
-from mirror_polyak_jax.geometry.base import Geometry
+from mirror_polyak_jax.geometry.base import Geometry, MirrorMap
 from mirror_polyak_jax.geometry.euclidean import Euclidean
+from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
+from mirror_polyak_jax.geometry.user_map import as_geometry
+
+_USAGE = "updates, state = opt.update(grads, state, params, value=loss)"
 
 
-def as_leaf(leaf: Any) -> Array:
+def start_leaves(mirror: Any, params: optax.Params) -> tuple[list[Geometry], list[Array]]:
+    """The maps and the leaves that ``init`` was given, checked."""
+    # Parameters known only by shape count as changed by someone else at the first update.
+    abstract = any(isinstance(x, jax.ShapeDtypeStruct) for x in jax.tree.leaves(params))
+    params = jax.tree.map(_as_leaf, params)
+    maps = maps_for(mirror, params)
+    leaves = [_as_real(m, x) for m, x in zip(maps, _float_leaves(params), strict=True)]
+    if not abstract:
+        require_in_domain("params", maps, jax.tree.unflatten(jax.tree.structure(params), leaves))
+    return maps, leaves
+
+
+def step_leaves(
+    mirror: Any, grads: optax.Updates, params: Any
+) -> tuple[list[Geometry], list[Array], list[Array]]:
+    """The maps, the gradients and the leaves that ``update`` was given, checked."""
+    maps, (slopes, leaves) = maps_for(mirror, params), _matching_leaves(grads, params)
+    triples = zip(maps, slopes, leaves, strict=True)
+    slopes = [_as_real(m, g, jnp.iscomplexobj(x)) for m, g, x in triples]
+    return maps, slopes, list(map(_as_real, maps, leaves))
+
+
+def as_updates(steps: list[Array], grads: optax.Updates, params: Any) -> optax.Updates:
+    """A step for each of ``step_leaves``, as a tree like the gradients."""
+    pairs = zip(steps, jax.tree.leaves(params), strict=True)
+    steps = [lax.complex(*step) if jnp.iscomplexobj(x) else step for step, x in pairs]
+    return jax.tree.unflatten(jax.tree.structure(grads), steps)
+
+
+def require_arguments(name: str, params: Any, value: Any) -> None:
+    if params is None or value is None:
+        missing = "params" if params is None else "value"
+        raise ValueError(f"{name} needs `{missing}`. Call it as: {_USAGE}")
+
+
+def as_scalar(name: str, number: Any) -> Any:
+    if np.size(number) != 1:
+        raise ValueError(f"{name} must be a scalar, got shape {np.shape(number)}.")
+    return jnp.squeeze(number) if np.ndim(number) else number
+
+
+def are_valid(maps: list[Geometry]) -> Any:
+    return all_of(m.is_valid() for m in {id(m): m for m in maps}.values())
+
+
+def is_placeholder(params: Any) -> bool:
+    """``optax.tree_map_params`` finds the parameters' copies by where ``init`` puts this."""
+    return type(params).__name__ == "_ParamsPlaceholder"
+
+
+def any_keeps_dual(mirror: Any) -> bool:
+    maps = jax.tree.leaves(mirror, lambda node: isinstance(node, MirrorMap))
+    return any(as_geometry(m).keeps_dual for m in maps)
+
+
+def _as_leaf(leaf: Any) -> Array:
     is_abstract = isinstance(leaf, jax.ShapeDtypeStruct)
     return jnp.zeros(leaf.shape, leaf.dtype) if is_abstract else jnp.asarray(leaf)
 
 
-def as_real(mirror_map: Geometry, x: Array, is_complex: bool = False) -> Array:
+def _as_real(mirror_map: Geometry, x: Array, is_complex: bool = False) -> Array:
     """A complex leaf as its two parts."""
     if not (is_complex or jnp.iscomplexobj(x)):
         return x
@@ -28,21 +89,21 @@ def as_real(mirror_map: Geometry, x: Array, is_complex: bool = False) -> Array:
     return jnp.stack([jnp.real(x), jnp.imag(x)])
 
 
-def float_leaves(params: optax.Params) -> list[Array]:
+def _float_leaves(params: optax.Params) -> list[Array]:
     leaves = []
     for path, leaf in jax.tree.leaves_with_path(params):
         leaves.append(jnp.asarray(leaf))
         if not jnp.issubdtype(leaves[-1].dtype, jnp.inexact):
             raise TypeError(
-                f"params{jax.tree_util.keystr(path)} has dtype {leaves[-1].dtype}; mirror_polyak "
+                f"params{jax.tree_util.keystr(path)} has dtype {leaves[-1].dtype}; the step "
                 "needs floating-point parameters. Freeze others with "
                 "optax.partition({'train': opt, 'freeze': optax.set_to_zero()}, labels)."
             )
     return leaves
 
 
-def matching_leaves(grads: optax.Updates, params: optax.Params) -> tuple[list[Any], list[Array]]:
-    grad_leaves, leaves = jax.tree.leaves(grads), float_leaves(params)
+def _matching_leaves(grads: optax.Updates, params: optax.Params) -> tuple[list[Any], list[Array]]:
+    grad_leaves, leaves = jax.tree.leaves(grads), _float_leaves(params)
     grad_shapes, shapes = [jnp.shape(g) for g in grad_leaves], [x.shape for x in leaves]
     if grad_shapes != shapes:
         raise ValueError(f"grads have leaves of shapes {grad_shapes}, but params have {shapes}.")

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.numerics import add_up, select
+from mirror_polyak_jax.core.numerics import select
 from mirror_polyak_jax.geometry.base import Geometry, Point
+from mirror_polyak_jax.step.split_leaves import sum_over_leaves
 
 
 class MirrorPath:
@@ -111,14 +112,7 @@ class MirrorPath:
         return landed, changes
 
     def _total(self, terms: Sequence[Any]) -> Array:
-        """Sums a scalar per leaf, with one collective for all leaves split over the same axes."""
-        groups: dict[Any, list[Any]] = {}
-        for m, term in zip(self.maps, terms, strict=True):
-            if term is not None:
-                groups.setdefault(m.axis_name, []).append(term)
-        sums = {axes: add_up(group, self.dtype) for axes, group in groups.items()}
-        parts = (lax.psum(part, axes) if axes else part for axes, part in sums.items())
-        return add_up(parts, self.dtype)
+        return sum_over_leaves(self.maps, terms, self.dtype)
 
 
 def _own_stepsize(geometry: Geometry, point: Point, a: Array) -> Array:

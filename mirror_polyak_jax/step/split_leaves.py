@@ -1,9 +1,11 @@
 """Which leaves are split over devices inside ``jax.shard_map``."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 from jax import Array, lax
 
+from mirror_polyak_jax.core.numerics import add_up
 from mirror_polyak_jax.core.varying import varying_axes
 from mirror_polyak_jax.geometry.base import Geometry
 
@@ -34,6 +36,16 @@ def split_maps(
             )
         told.append(_split_over(split, mirror_map) if split else mirror_map)
     return told
+
+
+def sum_over_leaves(maps: Sequence[Geometry], terms: Sequence[Any], dtype: Any) -> Array:
+    """Sums a scalar per leaf, with one collective for all leaves split over the same axes."""
+    groups: dict[Any, list[Any]] = {}
+    for m, term in zip(maps, terms, strict=True):
+        if term is not None:
+            groups.setdefault(m.axis_name, []).append(term)
+    sums = {axes: add_up(group, dtype) for axes, group in groups.items()}
+    return add_up((lax.psum(part, axes) if axes else part for axes, part in sums.items()), dtype)
 
 
 def _varies(array: Array, name: Hashable) -> bool:

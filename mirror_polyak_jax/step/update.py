@@ -8,11 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.numerics import add_up, divide, select, working_dtype
+from mirror_polyak_jax.core.numerics import add_up, divide, working_dtype
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.geometry.product import are_nonempty
 from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.step.leaves import (
+    Leaf,
+    arrive,
+    current_point,
+    split_memory,
+    widen,
+    with_memory,
+)
 from mirror_polyak_jax.step.merged_leaves import Groups, InBlocks, join
 from mirror_polyak_jax.step.path import MirrorPath
 from mirror_polyak_jax.step.projection import project_onto_cut
@@ -34,14 +42,6 @@ class Settings(NamedTuple):
     scaling: Any
     cap: Any
     eps: Any
-
-
-class _Leaf(NamedTuple):
-    """``memory`` is its ``dual`` and ``expected``, if the map keeps them."""
-
-    x: Array
-    g: Array
-    memory: tuple[Array, Array] | None
 
 
 # Jitted so that a loop without jit compiles the root-finder once, not at every step.
@@ -72,9 +72,9 @@ def update_leaves(
         maps = split_maps(axis_name, maps, params, grads, value)
         valid = lax.pmin(valid.astype(jnp.int32), axis_name) > 0
 
-    leaves = _with_memory(maps, params, grads, state)
+    leaves = with_memory(maps, params, grads, state.dual, state.expected)
     shared, joined = [maps[group[0]] for group in groups], [_joined(leaves, g) for g in groups]
-    points = list(map(_current_point, shared, joined))
+    points = list(map(current_point, shared, joined))
     valid &= are_nonempty(shared, [point.x for point in points])
     above = (value - f_min).astype(dtype)
     active = valid & (above > 0) & (scaling > 0)
@@ -104,26 +104,12 @@ def update_leaves(
             if group[1:]:
                 landed[k] = _land_alone(m, leaves[k], step.stepsize, moves, sequential)
             else:
-                landed[k] = _arrive(m, leaves[k], new, change, moves)
-    updates, memories = ([landed[k][part] for k in sorted(landed)] for part in (0, 1))
-    dual, expected = (tuple(memory[part] for memory in memories if memory) for part in (0, 1))
+                landed[k] = arrive(m, leaves[k], new, change, moves)
+    updates, dual, expected = split_memory([landed[k] for k in sorted(landed)])
     return updates, Memory(step.stepsize, status, dual, expected)
 
 
-def _with_memory(
-    maps: list[Geometry], params: list[Array], grads: list[Array], state: Memory
-) -> list[_Leaf]:
-    kept = [x.shape for m, x in zip(maps, params, strict=True) if m.keeps_dual]
-    if kept != [u.shape for u in state.dual]:
-        raise ValueError("state does not match mirror and params. Make it with this opt.init.")
-    memory = iter(zip(state.dual, state.expected, strict=True))
-    return [
-        _Leaf(x, g.astype(working_dtype(x.dtype)), next(memory) if m.keeps_dual else None)
-        for m, x, g in zip(maps, params, grads, strict=True)
-    ]
-
-
-def _joined(leaves: list[_Leaf], group: tuple[int, ...]) -> _Leaf:
+def _joined(leaves: list[Leaf], group: tuple[int, ...]) -> Leaf:
     own = [leaves[k] for k in group]
     if len(own) == 1:
         return own[0]
@@ -131,29 +117,16 @@ def _joined(leaves: list[_Leaf], group: tuple[int, ...]) -> _Leaf:
     return whole._replace(g=join([leaf.g for leaf in own], pad_with_zeros=True))
 
 
-def _current_point(m: Geometry, leaf: _Leaf) -> Point:
-    return _recall(m, leaf.x, *leaf.memory) if leaf.memory else m.place(_widen(leaf.x))
-
-
-def _arrive(m: Geometry, leaf: _Leaf, new: Point, change: Array, moves: Array) -> tuple[Array, Any]:
-    """The leaf's update, and its new memory."""
-    if m.moves_straight:
-        return change.astype(leaf.x.dtype), None
-    update = jnp.where(moves, m.update_to(leaf.x, new.x), 0)
-    # What a skipped step worked out may rest on invalid input, so it is not kept.
-    return update, leaf.memory and select(moves, (new.u, leaf.x + update), leaf.memory)
-
-
 # Jitted so that leaves of one shape are traced once. XLA then compiles them once, too.
 @jax.jit(static_argnames="sequential")
-def _land_alone(m: Geometry, leaf: _Leaf, stepsize: Array, moves: Array, sequential: bool) -> Any:
-    point = _current_point(m, leaf)
+def _land_alone(m: Geometry, leaf: Leaf, stepsize: Array, moves: Array, sequential: bool) -> Any:
+    point = current_point(m, leaf)
     path = MirrorPath([m], [point], [leaf.g], stepsize.dtype, sequential=sequential)
     (new,), (change,) = path.follow(stepsize)
-    return _arrive(m, leaf, new, change, moves)
+    return arrive(m, leaf, new, change, moves)
 
 
-def _rise(maps: list[Geometry], leaves: list[_Leaf], points: list[Point], dtype: Any) -> Array:
+def _rise(maps: list[Geometry], leaves: list[Leaf], points: list[Point], dtype: Any) -> Array:
     """The linear model's rise from the parameters, where the loss was taken, to the points.
 
     They differ by rounding or by a projection. Ignoring that can make a true cut look empty.
@@ -161,43 +134,11 @@ def _rise(maps: list[Geometry], leaves: list[_Leaf], points: list[Point], dtype:
     terms = []
     for m, (x, g, _), point in zip(maps, leaves, points, strict=True):
         if not m.moves_straight:
-            term = jnp.sum(g * (point.x - _widen(x)))
-            term += m.penalty(point.x) - m.penalty(_widen(x))
+            term = jnp.sum(g * (point.x - widen(x)))
+            term += m.penalty(point.x) - m.penalty(widen(x))
             terms.append(lax.psum(term, m.axis_name) if m.axis_name else term)
     return add_up(terms, dtype)
 
 
 def _coarsest_epsilon(*numbers: Array) -> float:
     return max(epsilon(x) for x in numbers if jnp.issubdtype(x.dtype, jnp.floating))
-
-
-def _widen(x: Array) -> Array:
-    return x.astype(working_dtype(x.dtype))
-
-
-def free_dual(mirror_map: Geometry, x: Array) -> Array:
-    u = mirror_map._replace(constraint=None).place(_widen(x)).u
-    assert u is not None
-    return u
-
-
-def _recall(mirror_map: Geometry, x: Array, dual: Array, expected: Array) -> Point:
-    """The stored dual coordinates, except where someone else has changed the parameters."""
-    untouched = x == expected
-    if not mirror_map.is_separable:
-        untouched = jnp.all(untouched)
-    fresh = free_dual(mirror_map, x)
-    # An infinitesimal outside change counts too, or derivatives in params would be lost.
-    stored = _add_tangent(dual, fresh - free_dual(mirror_map, expected))
-    return mirror_map.place(_widen(x), jnp.where(untouched, stored, fresh))
-
-
-@jax.custom_jvp
-def _add_tangent(x: Array, zero: Array) -> Array:
-    """``x + zero``, where ``zero`` is computed only for its derivatives."""
-    return x
-
-
-@_add_tangent.defjvp
-def _add_tangent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    return _add_tangent(*primals), tangents[0] + tangents[1]
