@@ -45,6 +45,7 @@ from mirror_polyak_jax.solution import History, Solution
 from mirror_polyak_jax.solvers.entry import minimize, solve
 from mirror_polyak_jax.solvers.path import solve_path
 from mirror_polyak_jax.status import ConvergenceWarning, Status
+from mirror_polyak_jax.stochastic import StochasticMirrorPolyakState, stochastic_mirror_polyak
 from mirror_polyak_jax.transform import MirrorPolyakState, mirror_polyak
 
 __all__ = [
@@ -77,6 +78,7 @@ __all__ = [
     "Simplex",
     "Solution",
     "Status",
+    "StochasticMirrorPolyakState",
     "TwinPolyak",
     "VonNeumann",
     "divergence",
@@ -101,4 +103,5 @@ __all__ = [
     "solve",
     "solve_path",
     "squared_hinge",
+    "stochastic_mirror_polyak",
 ]

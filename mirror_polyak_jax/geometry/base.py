@@ -180,6 +180,7 @@ class Geometry(MirrorMap):
         domain: The domain in words, for error messages.
         interval: The open interval that each entry lies in.
         is_cone: Whether the domain is the positive definite matrices.
+        is_logarithmic: Whether the dual coordinates are logarithms, and so have no units.
         l1: The weights of an L1 term that is added to the objective, or None.
         keeps_l1: Whether steps keep that term exact. Otherwise a method has to handle it.
         axis_name: The mesh axes over which the leaf is split inside shard_map.
@@ -189,6 +190,7 @@ class Geometry(MirrorMap):
     domain: ClassVar[str] = "points where h and its gradient are finite"
     interval: ClassVar[tuple[float, float]] = (-jnp.inf, jnp.inf)
     is_cone: ClassVar[bool] = False
+    is_logarithmic: ClassVar[bool] = False
     keeps_l1: ClassVar[bool] = False
     l1: Any = None
     axis_name: Any = None

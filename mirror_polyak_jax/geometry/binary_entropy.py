@@ -31,6 +31,7 @@ class BinaryEntropy(SeparableMap):
 
     interval = (0.0, 1.0)
     domain = "0 < x < 1"
+    is_logarithmic = True
 
     def h(self, x: Array) -> Array:
         return jnp.sum(xlogy(x, x) + xlog1py(1 - x, -x))

@@ -77,6 +77,7 @@ class Entropy(SeparableMap):
     _supports_caps = True
     interval = (0.0, np.inf)
     domain = "x > 0"
+    is_logarithmic = True
 
     def h(self, x: Array) -> Array:
         return jnp.sum(xlogy(x, x) - x)

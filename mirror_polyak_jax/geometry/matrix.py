@@ -131,6 +131,7 @@ class VonNeumann(_MatrixMap):
     """
 
     _supports = (Simplex,)
+    is_logarithmic = True
 
     def h(self, x: Array) -> Array:
         values = eigvalsh(x)

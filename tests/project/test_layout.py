@@ -12,6 +12,7 @@ LAYERS = [
     "losses",
     "regularizers",
     "plotting",
+    "stochastic",
     "transform",
     "solvers",
     "derivatives",
@@ -57,7 +58,7 @@ def test_no_private_names_of_dependencies_and_no_change_to_the_configuration():
 
 
 def test_objects_keep_their_private_members_to_themselves():
-    named_tuple_methods = {"_replace", "_asdict"}
+    named_tuple_methods = {"_replace", "_asdict", "_fields"}
     uses = [
         f"{path.name}: {ast.unparse(node)}"
         for path, tree in SOURCES.items()

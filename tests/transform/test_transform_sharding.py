@@ -1,5 +1,6 @@
 """Sharded parameters. JAX fixes its devices at start-up, so the checks run in a new process."""
 
+import functools
 import re
 import sys
 
@@ -35,12 +36,18 @@ LAYOUTS = {
     },
 }
 
+# Each with the number of steps that halves the loss.
+TRANSFORMATIONS = {
+    "exact": (mp.mirror_polyak, 4),
+    "stochastic": (functools.partial(mp.stochastic_mirror_polyak, total_steps=100), 25),
+}
+
 
 def make_mesh(kind):
     return jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))
 
 
-def compare_with_one_device(layout):
+def compare_with_one_device(layout, make, length):
     rng = np.random.default_rng(0)
     mirror, shapes, specs = ({k: v[i] for k, v in LAYOUTS[layout].items()} for i in range(3))
 
@@ -68,14 +75,16 @@ def compare_with_one_device(layout):
             assert old.ndim == 0 or new.sharding.is_equivalent_to(old.sharding, old.ndim)
         assert not re.search("all-gather|all-to-all|collective-permute", compiled.as_text())
 
-    opt = mp.mirror_polyak(mirror)
-    expected = run(opt, loss, start, 4)
+    opt = make(mirror)
+    expected = run(opt, loss, start, length)
     assert loss(expected[0]) < loss(start) / 2
 
     for kind in (AxisType.Auto, AxisType.Explicit):
         with jax.set_mesh(mesh := make_mesh(kind)):
             check(
-                lambda params, state, best: scan(opt, lambda p: loss(p, best), params, state, 4),
+                lambda params, state, best: scan(
+                    opt, lambda p: loss(p, best), params, state, length
+                ),
                 mesh,
             )
 
@@ -84,8 +93,8 @@ def compare_with_one_device(layout):
         return jax.lax.psum(term, axes) if axes else term
 
     def local_steps(params, state, best):
-        local = mp.mirror_polyak(mirror, axis_name=("a", "b"))
-        return scan(local, lambda p: loss(p, best, across_devices), params, state, 4)
+        local = make(mirror, axis_name=("a", "b"))
+        return scan(local, lambda p: loss(p, best, across_devices), params, state, length)
 
     params = {key: jax.device_put(x, NamedSharding(mesh, specs[key])) for key, x in start.items()}
     state_specs = jax.tree.map(lambda x: jax.typeof(x).sharding.spec, opt.init(params))
@@ -125,12 +134,14 @@ def check_one_axis():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["common", pytest.param("others", marks=pytest.mark.slow)])
-def test_sharded_steps_match_one_device_and_gather_nothing(layout):
-    assert "checked" in run_python(__file__, layout, JAX_NUM_CPU_DEVICES="4", JAX_ENABLE_X64="1")
+@pytest.mark.parametrize("kind", TRANSFORMATIONS)
+def test_sharded_steps_match_one_device_and_gather_nothing(layout, kind):
+    devices = {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1"}
+    assert "checked" in run_python(__file__, layout, kind, **devices)
 
 
 if __name__ == "__main__":
-    compare_with_one_device(sys.argv[1])
-    if sys.argv[1] == "common":
+    compare_with_one_device(sys.argv[1], *TRANSFORMATIONS[sys.argv[2]])
+    if sys.argv[1:] == ["common", "exact"]:
         check_one_axis()
     print("checked")

@@ -1,0 +1,202 @@
+"""One update of ``stochastic_mirror_polyak``: its formulas, its geometries and its flags."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from geometry_cases import CONSTRAINED, MAPS, Case
+from helpers import slow
+from minibatches import MIRROR, START, distance, train
+from scipy.optimize import brentq
+from scipy.special import softmax
+from training import assert_same
+
+import mirror_polyak_jax as mp
+
+OPT = mp.stochastic_mirror_polyak(MIRROR, total_steps=200)
+update = jax.jit(OPT.update)
+
+
+def documented_steps(values, grads, total, f_min):
+    """The formulas of docs/training.md for a Euclidean leaf, with no outlier among the batches."""
+    m = v = np.zeros(grads.shape[1])
+    slope = noise = height = descent = gain = recent = size = 0.0
+    for t, (value, g) in enumerate(zip(values, grads, strict=True), 1):
+        left, earlier, slow = total - t + 1, m, max(20 / total, 1 / t)
+        m = m + (g - m) * max(0.15, 1 / t)
+        v = v + (g * g - v) * slow
+        square, progress = g @ (g / np.sqrt(v)), size * g @ (earlier / np.sqrt(v))
+        slope += (square - slope) * slow
+        weight, noises = 1 / min(max(left / 8, 20), t), 400 / np.sqrt(total)
+        change = min(abs(value - values[t - 2]), 30 * noise)
+        noise = noise + (change - noise) * weight if t > 1 else 1e-6 * square
+        height += (value - f_min - height) * weight
+        descent, recent = descent + progress, max(0.95 * recent + progress, 0)
+        gain = max(gain, descent)
+        depth = min(max(noises * noise, recent), noise + 2 * gain, 4 * height)
+        size = (left / total) ** 2.5 * depth / slope
+        yield -size * (0.9 * m + 0.1 * g) / np.sqrt(v)
+
+
+@pytest.mark.parametrize("f_min", [-100.0, 0.4])
+def test_euclidean_updates_follow_the_documented_formulas(f_min):
+    rng = np.random.default_rng(0)
+    values, grads = rng.uniform(0.45, 0.6, 400), rng.uniform(0.5, 2, (400, 3)) * [1e-2, 1, 30]
+    grads *= rng.choice([1, -1], grads.shape, p=[0.7, 0.3])
+    opt, x = mp.stochastic_mirror_polyak(total_steps=400), jnp.zeros(3)
+
+    def step(state, batch):
+        return opt.update(batch[1], state, x, value=batch[0], f_min=f_min, unused=1)[::-1]
+
+    found = jax.lax.scan(step, opt.init(x), (values, grads))[1]
+    np.testing.assert_allclose(found, list(documented_steps(values, grads, 400, f_min)), 1e-7)
+
+
+def test_a_step_in_the_entropy_is_the_projection_onto_the_average_cut():
+    """The cap would send the rare entry to 1. The cut stops it at the depth, 4 times the height."""
+    x, g = np.array([0.5, 0.5 - 1e-9, 1e-9]), np.array([0.0, 0.0, -1.0])
+    opt = mp.stochastic_mirror_polyak(MIRROR["p"], total_steps=100)
+    known = {"samples": jnp.int32(50), "squared_norm": 1.0, "slope": 1e-9, "noise": 1e3}
+    state = opt.init(x)._replace(**known, momentum=g, rates=np.full(3, 1e3), height=0.1)
+    updates, state = jax.jit(opt.update)(g, state, x, value=0.1, f_min=0.0)
+    size = brentq(lambda a: g @ (x - softmax(np.log(x) - a * g)) - 4 * 0.1, 0, 100, xtol=1e-13)
+    np.testing.assert_allclose(x + updates, softmax(np.log(x) - size * g), rtol=1e-7)
+
+
+def test_logarithms_move_a_bounded_step_and_other_leaves_a_whole_one():
+    maps = {"free": mp.Euclidean(), "log": mp.Entropy(), "scaled": mp.Entropy(scale=8.0)}
+    opt = mp.stochastic_mirror_polyak(maps, total_steps=10_000)
+    ones = dict.fromkeys(maps, np.ones(1))
+    known = {"samples": jnp.int32(50), "squared_norm": 3.0, "slope": 1.0, "noise": 100.0}
+    small = {**ones, "free": np.full(1, 1e-3)}
+    rates = jax.tree.map(np.reciprocal, small)
+    state = opt.init(ones)._replace(**known, momentum=small, rates=rates)
+    updates, state = jax.jit(opt.update)(small, state, ones, value=1.0)
+    assert state.stepsize > 50 and np.isclose(updates["free"][0], -state.stepsize)
+    np.testing.assert_allclose(np.log1p([updates["log"], updates["scaled"]]), -4 / 10_000**0.25)
+
+
+def test_a_step_towards_a_pole_at_most_doubles_an_entry():
+    x, g = np.ones(2), np.array([1.0, -1e-6])
+    opt = mp.stochastic_mirror_polyak(mp.Burg(), total_steps=100)
+    known = {"samples": jnp.int32(50), "squared_norm": 1.0, "slope": 1.0, "noise": 10.0}
+    state = opt.init(x)._replace(**known, momentum=g, rates=1 / np.abs(g))
+    np.testing.assert_allclose(x + jax.jit(opt.update)(g, state, x, value=1.0)[0], [2 / 3, 2])
+
+
+QUICK = ("Metric", "Burg", "Entropy-Rows", "Euclidean-L2Ball")
+
+
+@pytest.mark.parametrize("name", [n if n in QUICK else slow(n) for n in [*MAPS, *CONSTRAINED]])
+def test_every_geometry_finds_the_mean_of_noisy_targets(name, float32):
+    case, rng = Case(name), np.random.default_rng(0)
+    start, best = case.point(rng), case.point(rng)
+    noise = 0.05 * np.array([case.direction(rng) for _ in range(10)])
+    targets = np.tile(best + noise - noise.mean(axis=0), (60,) + (1,) * best.ndim)
+    opt = mp.stochastic_mirror_polyak(case.mirror, total_steps=600)
+    x, _, statuses = jax.jit(lambda x: train(opt, lambda x, y: jnp.sum((x - y) ** 2), x, targets))(
+        start
+    )
+    assert not statuses.any()
+    np.testing.assert_allclose(x, best, atol=0.01)
+    np.testing.assert_allclose(case.rescale(x) if "Ball" not in name else x, x, atol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def midway():
+    return train(OPT, lambda params, _: distance(params), START, np.arange(12))[:2]
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("where", ["value", "p", "w"])
+def test_a_refused_batch_leaves_everything_as_it_was(where, bad, midway):
+    params, state = midway
+    given = {"value": np.float32(1), **jax.device_get(jax.grad(distance)(params))}
+    given[where] = given[where] + np.float32(bad)
+    value = given.pop("value")
+    updates, after = update(given, state, params, value=value)
+    assert_same(updates, optax.tree.zeros_like(params))
+    flagged = {"count": state.count + 1, "stepsize": 0, "status": mp.Status.NON_FINITE}
+    assert_same(after, state._replace(**flagged))
+
+
+def test_a_start_with_no_gradient_is_flagged_and_does_not_count():
+    state = OPT.init(START)
+    updates, state = update(optax.tree.zeros_like(START), state, START, value=np.float32(1))
+    assert state.status == mp.Status.ZERO_GRADIENT and state.samples == 0
+    assert_same(updates, optax.tree.zeros_like(START))
+    _, state = update(jax.grad(distance)(START), state, START, value=np.float32(1))
+    assert state.status == mp.Status.SUCCESS and state.stepsize > 0
+
+
+def test_parameters_changed_from_outside_are_taken_up(midway):
+    params, state = midway
+    moved = {**params, "p": np.float32([0.1, 0.1, 0.8])}
+    updates, _ = update(jax.grad(distance)(moved), state, moved, value=np.float32(1))
+    assert 0 < np.abs(updates["p"]).max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({}, TypeError, "total_steps"),
+        ({"total_steps": 0}, ValueError, "total_steps must be positive"),
+        ({"total_steps": np.inf}, ValueError, "total_steps must be positive and finite"),
+        ({"total_steps": 2.5}, ValueError, "total_steps must be a whole number"),
+        ({"total_steps": None}, TypeError, "total_steps must be a real number"),
+        ({"total_steps": [1, 2]}, ValueError, "total_steps must be a scalar"),
+        ({"total_steps": 9, "f_min": np.nan}, ValueError, "f_min must be finite"),
+    ],
+)
+def test_bad_options(options, error, message):
+    with pytest.raises(error, match=message):
+        mp.stochastic_mirror_polyak(**options)
+
+
+def test_bad_calls():
+    state, plain = OPT.init(START), mp.stochastic_mirror_polyak(total_steps=9)
+    with pytest.raises(ValueError, match="stochastic_mirror_polyak needs `value`"):
+        OPT.update(START, state, START)
+    with pytest.raises(ValueError, match="needs `params`"):
+        OPT.update(START, state, value=1.0)
+    with pytest.raises(ValueError, match="value must be a scalar"):
+        OPT.update(START, state, START, value=np.ones(2))
+    with pytest.raises(ValueError, match="state does not match"):
+        plain.update(np.ones(2), plain.init(np.ones(3)), np.ones(2), value=1.0)
+    with pytest.raises(ValueError, match="state does not match"):
+        OPT.update(START, plain.init(START), START, value=1.0)
+    with pytest.raises(ValueError, match=r"params\['p'\] is outside the domain"):
+        OPT.init({**START, "p": -START["p"]})
+    with pytest.raises(TypeError, match="floating-point parameters"):
+        plain.init(np.arange(2))
+
+
+def test_a_state_of_another_version_is_refused():
+    later = OPT.init(START)._replace(version=jnp.int32(2))
+    with pytest.raises(ValueError, match="state is not of version 1"):
+        OPT.update(START, later, START, value=1.0)
+    assert update(START, later, START, value=np.float32(1))[1].status == mp.Status.INVALID_INPUT
+
+
+def test_traced_options_out_of_range_are_flagged():
+    def status(total_steps, scale):
+        opt = mp.stochastic_mirror_polyak(mp.Euclidean(scale=scale), total_steps=total_steps)
+        updates, state = opt.update(jnp.ones(1), opt.init(jnp.ones(1)), jnp.ones(1), value=1.0)
+        return state.status, updates[0]
+
+    found, updates = jax.jit(jax.vmap(status))(np.array([9, 0, np.nan, 9]), np.array([1, 1, 1, -1]))
+    assert found.tolist() == [mp.Status.SUCCESS] + 3 * [mp.Status.INVALID_INPUT]
+    assert updates[0] < 0 and not updates[1:].any()
+
+
+def test_derivatives_through_steps_match_differences():
+    """The second entry never has a gradient."""
+    opt = mp.stochastic_mirror_polyak(total_steps=50)
+
+    @jax.jit
+    @jax.value_and_grad
+    def end(target):
+        return train(opt, lambda x, _: (x[0] - target) ** 2, jnp.zeros(2), np.arange(20))[0][0]
+
+    np.testing.assert_allclose(end(1.0)[1], (end(1.001)[0] - end(0.999)[0]) / 0.002, rtol=1e-4)
