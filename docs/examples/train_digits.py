@@ -1,9 +1,8 @@
 """Minibatch training of a small flax model on digits, with one block on the simplex.
 
-The model mixes two linear classifiers, for the upper and the lower half of the image. Mirror Polyak
-keeps the mixing weights on the simplex with an entropy map; the others project after each update.
-The guarantees are for exact gradients of convex losses, and neither holds here: the paper leaves
-the stochastic case open. So every method gets the best of four learning rates or caps.
+The model mixes two linear classifiers, for the upper and the lower half of the image.
+stochastic_mirror_polyak keeps the mixing weights on the simplex with an entropy map, and runs once.
+Adam projects them after each update, and runs at six learning rates that fall linearly to zero.
 """
 
 import flax.linen as nn
@@ -18,7 +17,7 @@ from sklearn.model_selection import train_test_split
 import mirror_polyak_jax as mp
 
 EPOCHS, BATCH = 20, 64
-CAPS = (1, 10, 100, 1000)
+RATES = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0)
 
 
 class Mixture(nn.Module):
@@ -44,10 +43,7 @@ def loss(params, images, labels):
     return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
 
 
-@jax.jit(static_argnames=("make_optimizer", "project"))
-def train(make_optimizer, project, rate, images, labels, test_images):
-    opt = optax.with_extra_args_support(make_optimizer(rate))
-
+def train(opt, project=False):
     def step(carry, rows):
         params, state = carry
         value, grads = jax.value_and_grad(loss)(params, images[rows], labels[rows])
@@ -65,32 +61,31 @@ def train(make_optimizer, project, rate, images, labels, test_images):
     return losses, params["mix"], model.apply({"params": params}, test_images).argmax(-1)
 
 
+@jax.jit
+def train_with_adam(rate):
+    return train(optax.adam(lambda count: rate * (1 - count / steps)), project=True)
+
+
+steps = EPOCHS * len(labels) // BATCH
 mirror = {name: mp.Euclidean() for name in start} | {"mix": mp.Entropy(constraint=mp.Simplex())}
-methods = {
-    "mirror_polyak": (lambda cap: mp.mirror_polyak(mirror, max_learning_rate=cap), CAPS),
-    "polyak_sgd": (lambda cap: optax.polyak_sgd(cap, variant="sps+"), CAPS),
-    "adam": (optax.adam, (0.01, 0.1, 1, 10)),
-}
+runs = {f"Adam, rate {rate}": train_with_adam(rate) for rate in RATES}
+runs["stochastic_mirror_polyak"] = train(mp.stochastic_mirror_polyak(mirror, total_steps=steps))
+
 reference = LogisticRegression(C=10, max_iter=1000).fit(X_train, y_train).score(X_test, y_test)
 print(f"scikit-learn's logistic regression: test accuracy {reference:.3f}")
 
-figure, axes = plt.subplots(figsize=(6, 3.6), layout="constrained")
-for name, (make_optimizer, rates) in methods.items():
-    project = name != "mirror_polyak"
-    runs = {
-        rate: train(make_optimizer, project, float(rate), images, labels, test_images)
-        for rate in rates
-    }
-    rate = min(runs, key=lambda rate: runs[rate][0][-1])
-    losses, mix, predictions = map(np.asarray, runs[rate])
+figure, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
+colours = [*plt.cm.Blues(np.linspace(0.3, 1, len(RATES))), "tab:red"]
+for (name, (losses, mix, predictions)), colour in zip(runs.items(), colours, strict=True):
     accuracy = np.mean(predictions == y_test)
-    print(f"{name} ({rate}): loss {losses[-1]:.4f}, test accuracy {accuracy:.3f}, mix {mix}")
-    print("  loss at each rate:", {r: round(float(run[0][-1]), 4) for r, run in runs.items()})
-    assert accuracy > reference - 0.04
-    assert abs(mix.sum() - 1) < 1e-5 and (project or mix.min() > 0)
-    axes.semilogy(range(1, EPOCHS + 1), losses, label=f"{name} ({rate})")
+    print(f"{name}: loss {losses[-1]:.4f}, test accuracy {accuracy:.3f}, mix {mix}")
+    axes.semilogy(range(1, EPOCHS + 1), losses, label=name, color=colour)
+
+losses, mix, predictions = runs["stochastic_mirror_polyak"]
+assert np.mean(predictions == y_test) > reference - 0.02
+assert abs(mix.sum() - 1) < 1e-5 and mix.min() > 0
 
 axes.set(xlabel="epoch", ylabel="training loss", xticks=range(0, EPOCHS + 1, 5))
-axes.legend(title="method (best rate or cap)")
+figure.legend(loc="outside right center")
 figure.savefig("train_digits.png", dpi=100)
 plt.close(figure)
