@@ -111,6 +111,29 @@ def test_a_large_transport_plan_needs_linear_memory(term):
     np.testing.assert_allclose(solution.x, plan, atol=1e-3 * plan.max())
 
 
+@in_turn("mirror", cases=[mp.Entropy(), mp.Euclidean(constraint=mp.Box(0.0, 1.0))])
+def test_an_entropic_plan_whose_entries_all_but_vanish(mirror, dtype):
+    grid, ends = np.linspace(0, 1, 30), np.random.default_rng(0).dirichlet(np.full(30, 2.0), 2)
+    cost, weights = (grid[:, None] - grid) ** 2, np.array([0.1, 0.03, 0.01, 0.003])
+
+    def solve(weight):
+        return mp.minimize(
+            lambda P: jnp.sum(cost * P + weight * xlogy(P, P)),
+            np.outer(*ends),
+            mirror=mirror,
+            constraints=Constraint(lambda P: jnp.stack([P.sum(1), P.sum(0)]), equal=ends),
+            max_steps=40,
+        )
+
+    plans = np.exp(-cost / weights[:, None, None])
+    for _ in range(5000):  # Sinkhorn's iteration.
+        plans *= ends[0][:, None] / plans.sum(2, keepdims=True)
+        plans *= ends[1] / plans.sum(1, keepdims=True)
+    solutions = jax.lax.map(solve, weights)
+    assert solutions.converged.all()
+    np.testing.assert_allclose(solutions.x, plans, atol=1e-7 if dtype == "float64" else 1e-4)
+
+
 @pytest.mark.slow
 def test_total_variation_with_rows():
     rng, n = np.random.default_rng(0), 1000

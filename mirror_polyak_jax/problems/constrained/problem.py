@@ -196,7 +196,10 @@ class Constrained(Probed):
         """``gradient`` is the objective's, and ``curvature`` the diagonal of the Hessian."""
         sizes = self.sizes(x)
         rows = jnp.maximum(row_sizes(jacobian, sizes), self.prepared.row_units)
-        slopes = jnp.abs(gradient) + self.l1_weights() + curvature * sizes
+        reach, (least, most) = sizes, self.flat_bounds(x)
+        if not self.is_programme:  # An entropy's curvature holds only as far as its edge is away.
+            reach = jnp.minimum(sizes, jnp.minimum(x - least, most - x))
+        slopes = jnp.abs(gradient) + self.l1_weights() + curvature * reach
         price = (dot(slopes, sizes) + dot(jnp.abs(y), rows)) / (x.size + y.size)
         return Scales(sizes, rows, jnp.where(price > 0, price, 1))
 
