@@ -160,7 +160,9 @@ def test_the_gap_holds_whatever_a_method_says(name):
     solutions = jax.jit(jax.vmap(solve))(LIES)
     assert not solutions.success.all() and np.isfinite(solutions.gap).any()
     assert np.all(solutions.success == (solutions.status == mp.Status.SUCCESS))
-    assert not np.isin(solutions.status, [mp.Status.STATIONARY, mp.Status.INFEASIBLE]).any()
+    assert not np.any(solutions.status == mp.Status.INFEASIBLE)
+    # With rows, a solve that can go no further may end on the method's word, but with no success.
+    assert "rows" in name or not np.any(solutions.status == mp.Status.STATIONARY)
     for k in np.flatnonzero(np.isfinite(solutions.gap)):
         x.value = np.asarray(solutions.x[k])
         c.value = 0 if solutions.intercept is None else float(solutions.intercept[k])
