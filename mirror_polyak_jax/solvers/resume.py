@@ -44,7 +44,9 @@ def store(driver: Driver, run: Run, solution: Solution) -> dict[str, Any]:
     last = finite_part(driver.problem.answer(run.loop.current.points))._replace(x=solution.x_last)
     best, last = map(driver.original.to_user, (best, last))
     stable = checkpoint.Stable(best, last, solution.x_average, solution.steps)
-    return checkpoint.flatten(stable, _pack(driver, _Cache(run, solution.value, solution.gap)))
+    # A solve with constraints may return a point near the best one, whose value differs.
+    value = solution.value if solution.multipliers is None else run.loop.records.score.value
+    return checkpoint.flatten(stable, _pack(driver, _Cache(run, value, solution.gap)))
 
 
 def restore(driver: Driver, stored: dict[str, Any]) -> Run:

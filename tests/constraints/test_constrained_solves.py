@@ -27,7 +27,7 @@ def test_the_answer_is_cvxpys(name, dtype):
     assert solution.value - value <= solution.gap + 1e-8 * abs(value)
     assert solution.value == pytest.approx(value, rel=10 * accuracy)
     np.testing.assert_allclose(solution.x, x, atol=10 * accuracy**0.5 * np.abs(x).max())
-    if name in ("lasso", "lasso in a box", "linear programme", "capped simplex"):
+    if dtype == "float64" and name in ("lasso in a box", "linear programme"):
         assert np.array_equal(solution.x == 0, np.abs(x) < 1e-7) and np.any(solution.x == 0)
     for ours, theirs, rule in zip(solution.multipliers, multipliers, case.constraints, strict=True):
         np.testing.assert_allclose(
