@@ -27,6 +27,12 @@ def namespace(*values: Any) -> Any:
     return np
 
 
+def is_on_host(*values: Any) -> bool:
+    """Whether NumPy can read them where they are."""
+    arrays = (value for value in values if isinstance(value, jax.Array))
+    return namespace(*values) is np and all(a.device.platform == "cpu" for a in arrays)
+
+
 def require(condition: Any, message: str) -> None:
     if not is_traced(condition) and not condition:
         raise ValueError(message)

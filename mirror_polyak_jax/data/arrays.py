@@ -204,10 +204,10 @@ def drop_single_column(name: str, array: Any, many: bool = False) -> Any:
     return array
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.zeros) -> np.ndarray:
     """With the alignment at which JAX adopts a buffer without copying it."""
     size, alignment = int(np.prod(shape)) * np.dtype(dtype).itemsize, 64
-    memory = np.zeros(size + alignment, np.uint8)
+    memory = allocate(size + alignment, np.uint8)
     return memory[-memory.ctypes.data % alignment :][:size].view(dtype).reshape(shape)
 
 

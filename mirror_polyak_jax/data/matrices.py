@@ -11,12 +11,13 @@ from jax.experimental import sparse as jax_sparse
 
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.data.arrays import (
-    aligned_zeros,
+    aligned,
     as_array,
     as_finite,
     float_dtype,
     require_finite,
 )
+from mirror_polyak_jax.data.host import compressed, row_blocks
 from mirror_polyak_jax.data.matrix_free import LinearOperator, MatrixFree
 from mirror_polyak_jax.data.operators import Dense, Operator
 from mirror_polyak_jax.data.origin import column_origins, full_column_origins, origin_of
@@ -25,7 +26,9 @@ from mirror_polyak_jax.data.sparse import Sparse
 
 # Up to this many entries (2 MB), expanding a sparse matrix is faster than laying it out.
 _SMALL = 2**18
-# Above this many, a shifted copy of a traced matrix costs more than it saves.
+# Below this share of non-zeros in a sample of rows, sparse products repay the conversion.
+_SPARSE, _SAMPLE = 1 / 16, 256
+# Above this many entries, a shifted copy of a traced matrix costs more than it saves.
 _LARGE = 2**20
 
 
@@ -63,6 +66,19 @@ def as_matrix(A: Any) -> Any:
     return A
 
 
+def without_zeros(A: Any) -> Any:
+    """``A`` from ``as_matrix``, made sparse if it is a large array that is mostly zeros."""
+    if not isinstance(A, np.ndarray | jax.Array) or A.size <= _SMALL or not checks.is_on_host(A):
+        return A
+    array = np.asarray(A)
+    if np.mean(array[:: -(-len(A) // _SAMPLE)] != 0) > _SPARSE:
+        return A
+    csr = compressed(array, np.result_type(float_dtype(A.dtype), A.dtype))
+    if not np.isfinite(csr.data).all():
+        return A  # The dense form's error names the columns.
+    return csr if csr.nnz <= 2 * _SPARSE * A.size else A
+
+
 def as_operator(A: Any, dtype: Any, *, centred: bool = False, weights: Any = None) -> Shifted:
     """``A`` from ``as_matrix``. If ``centred``, columns that lie far from 0 are moved there."""
     origin: Any = np.zeros(A.shape[1], dtype)
@@ -98,13 +114,17 @@ def _from_dense(A: Any, dtype: Any, origin: Any) -> Shifted:
         require_finite("A", matrix, A)
         return Shifted(Dense(matrix), origin)
     # A copy, since the caller may reuse A. The origin is subtracted in the precision of A.
-    copy = aligned_zeros(A.shape, dtype)
+    copy, squares = aligned(A.shape, dtype, np.empty), 0
+    origins = np.broadcast_to(origin, A.shape[1])
+    moved = slice(None) if origins.all() else np.flatnonzero(origins)
     with np.errstate(over="ignore", invalid="ignore"):
-        if moves:
-            np.subtract(A, origin, out=copy, casting="unsafe")
-        else:
-            np.copyto(copy, A, casting="unsafe")
-    require_finite("A", copy, A)
+        for rows in row_blocks(A.shape):
+            block = copy[rows]
+            np.copyto(block, A[rows], casting="unsafe")
+            block[:, moved] = A[rows][:, moved] - origins[moved]
+            squares += np.vdot(block, block)
+    if not np.isfinite(squares):
+        require_finite("A", copy, A)
     return Shifted(Dense(jax.device_put(copy)), origin)
 
 

@@ -30,11 +30,11 @@ def column_origins(array: Any, weights: Any, dtype: Any) -> Any:
     """The origin of each column, from rows that count, as far as ``weights`` can be read."""
     if checks.is_distributed(array):  # A sample would gather rows from every device.
         return origin_of(array.min(0), array.max(0), dtype)
-    rows = np.arange(len(array))
+    rows: Any = range(len(array))
     if weights is not None and checks.namespace(weights) is np:
         rows = np.flatnonzero(weights)
     xp = checks.namespace(array)
-    sample = xp.asarray(array)[rows[:: -(-len(rows) // _SAMPLE)]]
+    sample = xp.asarray(array)[np.asarray(rows[:: -(-len(rows) // _SAMPLE)])]
     return origin_of(sample.min(0), sample.max(0), dtype)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from mirror_polyak_jax.core.kernels import has_fast_loops
 from mirror_polyak_jax.core.numerics import add_up, divide, materialize
-from mirror_polyak_jax.data.arrays import aligned_zeros
+from mirror_polyak_jax.data.arrays import aligned
 from mirror_polyak_jax.data.columns import SparseColumns
 from mirror_polyak_jax.data.operators import Operator
 
@@ -70,7 +70,7 @@ def _chunk(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> Chunks:
     filled, some = np.full(counts.sum(), width, np.int8), counts > 0
     filled[np.cumsum(counts)[some] - 1] = (lengths[some] - 1) % width + 1
     occupied = np.take(np.tri(width + 1, width, -1, dtype=bool), filled, axis=0).ravel()
-    columns, values = (aligned_zeros((total, width), dtype) for dtype in (np.int32, data.dtype))
+    columns, values = (aligned((total, width), dtype) for dtype in (np.int32, data.dtype))
     for table, entries in (columns, indices), (values, data):
         table.reshape(-1)[: len(occupied)][occupied] = entries
     return Chunks(*jax.device_put((rows, columns, values)))

@@ -48,6 +48,7 @@ class LinearModel(AbstractProblem):
     labels: Any = None
     columns: Any = None
     has_offset = False
+    gram: Any = None  # The Hessian of a squared loss, if it was formed with the problem.
 
     def __init__(
         self,

@@ -43,6 +43,8 @@ class NormalEquations:
     Without an intercept, ``divide_sum`` is None. ``rows`` is shaped like the predictions.
     """
 
+    known_gram: Array | None = None
+
     def __init__(
         self, operator: Operator, bend: Linear, ridge: Any, divide_sum: Linear | None, rows: Array
     ) -> None:
@@ -69,7 +71,9 @@ class NormalEquations:
             return exact(dz) + datafit.without_shift(extra * datafit.without_shift(dz))
 
         divide_sum = intercept_solver(datafit, v, extra) if model.has_intercept else None
-        return cls(model.operator, bend, model.penalty.l2, divide_sum, v)
+        normal = cls(model.operator, bend, model.penalty.l2, divide_sum, v)
+        normal.known_gram = model.gram
+        return normal
 
     @functools.cached_property
     def curvatures(self) -> Array:
@@ -100,6 +104,8 @@ class NormalEquations:
 
     def gram(self) -> Array:
         """``A' D A`` for one output, and for several with ``D`` averaged over them."""
+        if self.known_gram is not None:
+            return self.known_gram
         return self.operator.gram(self.weights, self.center)
 
     def solve_by_products(self, rhs: Array, scaling: Array, forcing: Any, most: int) -> Array:

@@ -1,0 +1,40 @@
+"""Passes over a concrete dense matrix that NumPy makes faster than XLA does on a CPU."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+# A block of rows with this many entries stays in the cache from one operation to the next.
+_BLOCK_ENTRIES, _BLOCK_ROWS = 2**15, 256
+
+
+def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
+    size = max(_BLOCK_ENTRIES // shape[1], _BLOCK_ROWS)
+    return (slice(first, first + size) for first in range(0, shape[0], size))
+
+
+def compressed(array: np.ndarray, dtype: Any) -> Any:
+    """As CSR. SciPy's own conversion takes five times as long."""
+    if np.isfortran(array):
+        return compressed(array.T, dtype).T.tocsr()
+    (n, d), places = array.shape, np.flatnonzero(array != 0)
+    starts = np.searchsorted(places, np.arange(n + 1) * d)
+    columns = places - np.repeat(np.arange(n) * d, np.diff(starts))
+    return scipy.sparse.csr_array((array.ravel()[places].astype(dtype), columns, starts), (n, d))
+
+
+def symmetric_gram(array: np.ndarray, weights: np.ndarray | None, centred: bool) -> np.ndarray:
+    """``A' diag(weights) A``, with the mean row taken out of ``A`` if ``centred``.
+
+    BLAS computes one triangle of such a product, and XLA both.
+    """
+    roots = np.ones(len(array)) if weights is None else np.sqrt(weights)
+    gram, sums = np.zeros(array.shape[1:] * 2), np.zeros(array.shape[1])
+    with np.errstate(over="ignore", invalid="ignore"):
+        for rows in row_blocks(array.shape):
+            block = array[rows] if np.all(roots[rows] == 1) else array[rows] * roots[rows, None]
+            gram += block.T @ block
+            sums += roots[rows] @ block
+        return gram - np.outer(sums, sums / (roots @ roots)) if centred else gram

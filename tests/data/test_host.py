@@ -1,0 +1,56 @@
+"""What NumPy does with a concrete table before the solve gives the problem that tracing does."""
+
+import jax
+import numpy as np
+import pytest
+from sklearn.linear_model import Ridge
+
+import mirror_polyak_jax as mp
+from mirror_polyak_jax.data.sparse import Sparse
+
+
+def mostly_zeros(order="C"):
+    rng = np.random.default_rng(0)
+    A = np.array(rng.poisson(0.02, (3000, 100)), float, order=order)
+    A[:, 3] = 1e9 + rng.integers(100, size=3000)
+    return A, A[:, :3].sum(1) + rng.normal(size=3000)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_large_array_of_mostly_zeros_is_stored_sparse(order):
+    A, b = mostly_zeros(order)
+    problem, peer = mp.ridge(A, b, 1.0, intercept=True), Ridge(1.0).fit(A, b)
+    assert isinstance(problem.operator, Sparse)
+    solution = mp.solve(problem, rtol=1e-13)
+    np.testing.assert_allclose(solution.x, peer.coef_, atol=1e-5)
+    np.testing.assert_allclose(problem.predict(solution, A), peer.predict(A), atol=1e-4)
+
+
+def test_it_stays_dense_if_only_the_sampled_rows_are_empty():
+    A, b = mostly_zeros()
+    A[1::2] = 1.0
+    assert not isinstance(mp.ridge(A, b, 1.0).operator, Sparse)
+
+
+@pytest.mark.parametrize("fill", [0.0, 1.0])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_bad_entry_in_the_last_row_is_named(fill, bad):
+    A, b = mostly_zeros()
+    A[-1, 7] = bad
+    with pytest.raises(ValueError, match=r"^A .*\[7\]"):
+        mp.ridge(A + fill, b, 1.0, intercept=True)
+
+
+def test_entries_whose_squares_overflow_are_not_called_infinite():
+    A, b = mostly_zeros()
+    assert np.isfinite(mp.ridge(1e200 * (A + 1), b, 1.0).operator.array).all()
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_the_gram_matrix_is_that_of_the_weighted_and_centred_rows(intercept):
+    rng = np.random.default_rng(1)
+    A, weights = rng.normal(2, 1, (9000, 5)), np.r_[np.ones(7000), rng.integers(3, size=2000)]
+    problem = mp.lasso(A, A[:, 0], 1.0, intercept=intercept, sample_weight=weights)
+    rows = A - intercept * np.average(A, 0, weights)
+    np.testing.assert_allclose(problem.gram, rows.T @ (weights[:, None] * rows), rtol=1e-9)
+    assert jax.eval_shape(lambda A: mp.lasso(A, A[:, 0], 1.0).gram, A) is None
