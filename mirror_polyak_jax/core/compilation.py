@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.factorizations import without_deadlock
 from mirror_polyak_jax.core.kernels import TAKES_XLA_SETTINGS, for_any_platform
 
@@ -31,8 +33,18 @@ def _outermost() -> Any:
         return get_opaque_trace_state()
 
 
+def is_transformed_eagerly() -> bool:
+    """Whether a call is under ``vmap`` or ``grad``, and yet not part of a larger program."""
+    with jax.transfer_guard("allow"):
+        return not (_is_outermost() or checks.is_traced(jax.device_put(np.zeros(()))))
+
+
+def _is_outermost() -> bool:
+    return get_opaque_trace_state() == _outermost()
+
+
 @functools.cache
-def _jitted(function: Callable[..., Any], is_outermost: bool, plain_sums: bool) -> Any:
+def _jitted(function: Callable[..., Any], stands_alone: bool, plain_sums: bool) -> Any:
     """JAX frees what it compiled for this when the cache lets go of it."""
 
     @without_deadlock
@@ -40,24 +52,32 @@ def _jitted(function: Callable[..., Any], is_outermost: bool, plain_sums: bool) 
     def solver(*args: Any) -> Any:
         _traced.append(function.__name__)
         with full_precision():
-            return function(*args) if is_outermost else for_any_platform(function, *args)
+            return function(*args) if stands_alone else for_any_platform(function, *args)
 
-    # Inside a user's own transformation, the options are theirs.
-    if is_outermost and TAKES_XLA_SETTINGS and jax.default_backend() == "cpu":
+    # Inside a user's own program, the options are theirs.
+    if stands_alone and TAKES_XLA_SETTINGS and jax.default_backend() == "cpu":
         return jax.jit(solver, compiler_options=_PLAIN_SUMS if plain_sums else _OPTIONS)
     return jax.jit(solver)
 
 
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function whose first argument is a problem."""
+def jit(function: Callable[..., Any], *, has_derivatives: bool = True) -> Callable[..., Any]:
+    """For a function whose first argument is a problem.
+
+    ``grad`` makes a function part of a program of its own, unless it has no derivatives.
+    """
 
     @functools.wraps(function)
     def call(problem: Any, *rest: Any) -> Any:
         if len(_traced) > _MOST_SOLVERS:
             _traced.clear()
             _jitted.cache_clear()
-        is_outermost = get_opaque_trace_state() == _outermost()
         with jax.transfer_guard("allow"):  # Tolerances and other options are numbers on the host.
-            return _jitted(function, is_outermost, problem.allows_plain_sums)(problem, *rest)
+            stands_alone = _is_outermost() or (not has_derivatives and is_transformed_eagerly())
+            solver = _jitted(function, stands_alone, problem.allows_plain_sums)
+            return solver(*((problem, *rest) if has_derivatives else _constant((problem, *rest))))
 
     return call
+
+
+def _constant(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if checks.is_traced(a) else a, tree)

@@ -1,15 +1,15 @@
 """``minimize`` and ``solve``: argument checks around the jitted driver."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks
-from mirror_polyak_jax.core.compilation import jit
+from mirror_polyak_jax.core.compilation import is_transformed_eagerly, jit
 from mirror_polyak_jax.core.varying import vary, varying_axes
-from mirror_polyak_jax.derivatives.implicit import aux_of
 from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
 from mirror_polyak_jax.methods.base import Method
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Problem
@@ -22,9 +22,8 @@ from mirror_polyak_jax.solvers import checkpoint
 from mirror_polyak_jax.solvers.defaults import method_for
 from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS, Options
 from mirror_polyak_jax.solvers.progress import Progress
-from mirror_polyak_jax.solvers.run import run, warn_on_failure
+from mirror_polyak_jax.solvers.run import finish, run, search, warn_on_failure
 from mirror_polyak_jax.solvers.sharding import with_automatic_sharding
-from mirror_polyak_jax.status import Status
 
 
 def minimize(
@@ -101,7 +100,7 @@ def minimize(
         problem = Constrained.from_rows(problem, rows)
     problem = _with_start(problem, warm_start, resume)
     options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
-    solution = _minimize(problem, method_for(problem, method), options, stored)
+    solution = _solve(problem, method_for(problem, method), options, stored)
     if constraints is not None and not rows.blocks:
         solution = dataclasses.replace(solution, multipliers=constraints)
     return warn_on_failure(solution)
@@ -158,18 +157,25 @@ def solve_quietly(problem: Any, max_steps: int) -> Solution:
     return _solve(problem, method_for(problem, None), options, None)
 
 
-@jit
 def _solve(problem: AbstractProblem, method: Method, options: Options, stored: Any) -> Solution:
-    return with_automatic_sharding(run, problem, method, options, stored)
+    if is_transformed_eagerly():  # Then only a loop with no derivatives gets our quick compilation.
+        return _finish(problem, method, _search(problem, method, options, stored))
+    return _run(problem, method, options, stored)
 
 
 @jit
-def _minimize(problem: Objective, method: Method, options: Options, stored: Any) -> Solution:
-    solution = run(problem, method, options, stored)
-    if not problem.has_aux:
-        return solution
-    sound = (solution.status != Status.NON_FINITE) & (solution.status != Status.INVALID_INPUT)
-    return dataclasses.replace(solution, aux=aux_of(problem, solution.x, sound))
+def _run(*arguments: Any) -> Solution:
+    return with_automatic_sharding(run, *arguments)
+
+
+@functools.partial(jit, has_derivatives=False)
+def _search(*arguments: Any) -> Any:
+    return with_automatic_sharding(search, *arguments)
+
+
+@jit
+def _finish(*arguments: Any) -> Solution:
+    return with_automatic_sharding(finish, *arguments)
 
 
 def _with_start(problem: Any, start: Any, resume: Any) -> Any:

@@ -6,15 +6,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.function import TracedFunction
 from mirror_polyak_jax.core.varying import Axes, vary, varying_axes
-from mirror_polyak_jax.derivatives.implicit import differentiable
+from mirror_polyak_jax.derivatives.implicit import aux_of, differentiable
 from mirror_polyak_jax.derivatives.motion import Result
 from mirror_polyak_jax.methods.base import Method
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer
+from mirror_polyak_jax.problems.objective import Objective
 from mirror_polyak_jax.solution import Solution, count_statuses
 from mirror_polyak_jax.solvers import resume
 from mirror_polyak_jax.solvers.driver import Driver
@@ -33,11 +34,32 @@ def axes_of(inputs: Any) -> Axes:
 
 
 def run(problem: AbstractProblem, method: Method, options: Options, stored: Any) -> Solution:
-    axes = axes_of((problem, method, options, stored))
+    problem = _prepared(problem, method, options, stored)
+    return _finish(problem, method, *_search(problem, method, options, stored))
+
+
+def search(problem: AbstractProblem, method: Method, options: Options, stored: Any) -> Any:
+    """The part of ``run`` that has no derivatives."""
+    return _search(_prepared(problem, method, options, stored), method, options, stored)
+
+
+def finish(problem: AbstractProblem, method: Method, found: Any) -> Solution:
+    """The rest of ``run``, given what ``search`` found."""
+    return _finish(_prepared(problem, method), method, *found)
+
+
+def _prepared(problem: AbstractProblem, method: Method, *rest: Any) -> AbstractProblem:
+    axes = axes_of((problem, method, rest))
     problem = jax.tree.map(
         lambda node: node if _is_function(node) else vary(node, axes), problem, is_leaf=_is_function
     )
-    problem = method.prepare(problem)
+    return method.prepare(problem)
+
+
+def _search(
+    problem: AbstractProblem, method: Method, options: Options, stored: Any
+) -> tuple[Solution, Array]:
+    axes = axes_of((problem, method, options, stored))
     driver = Driver(*lax.stop_gradient((problem, method, options)), axes)
     stored = lax.stop_gradient(stored)
     if stored is None:
@@ -47,10 +69,15 @@ def run(problem: AbstractProblem, method: Method, options: Options, stored: Any)
     end, history = driver.advance(start)
     solution, nominal = driver.conclude(end, history, is_chunk=stored is not None)
     driver.report(start, solution.steps, solution.gap, solution.tolerance, done=True)
+    return dataclasses.replace(solution, state=resume.store(driver, end, solution)), nominal
 
+
+def _finish(problem: Any, method: Method, solution: Solution, nominal: Array) -> Solution:
     answer = Answer(solution.x, solution.dual, solution.intercept)
     result = Result(answer, solution.value, (solution.x_last, solution.x_average))
     result = differentiable(method.formulate(problem), result, solution.converged, nominal)
+    has_aux = isinstance(problem, Objective) and problem.has_aux
+    sound = (solution.status != Status.NON_FINITE) & (solution.status != Status.INVALID_INPUT)
     return dataclasses.replace(
         solution,
         **problem.to_user(result.answer)._asdict(),
@@ -59,7 +86,7 @@ def run(problem: AbstractProblem, method: Method, options: Options, stored: Any)
         value=result.value,
         x_last=result.estimates[0],
         x_average=result.estimates[1],
-        state=resume.store(driver, end, solution),
+        aux=aux_of(problem, result.answer.x, sound) if has_aux else None,
     )
 
 

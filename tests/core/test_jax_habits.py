@@ -134,3 +134,20 @@ def test_the_users_products_are_at_full_precision_unless_they_say_otherwise():
     assert precisions(solve(lambda x: squares(x, A, b) + ruled(x))) == {"HIGHEST"}
     assert precisions(lambda: mp.solve(mp.fenchel(A, Mixed(), 1.0)).x) == {"HIGHEST"}
     assert "HIGH" in precisions(solve(lambda x: jnp.dot(x, x, precision="high")))
+
+
+def test_transformations_outside_jit_agree_with_the_closed_form():
+    """There the loop is compiled on its own, with options that no enclosing program may meet."""
+    A, b, lams = np.diag([1.0, 2.0, 3.0]), np.ones(3), np.array([0.5, 2.0])
+
+    def first(lam):
+        return mp.solve(mp.ridge(A, b, lam)).x[0]
+
+    @jax.custom_jvp
+    def wrapped(lam):
+        return first(lam)
+
+    wrapped.defjvps(lambda tangent, _, lam: -tangent * first(lam) ** 2)
+    np.testing.assert_allclose(jax.vmap(first)(lams), 1 / (1 + lams))
+    for function in first, wrapped, jax.checkpoint(first):
+        np.testing.assert_allclose(jax.vmap(jax.grad(function))(lams), -1 / (1 + lams) ** 2)
