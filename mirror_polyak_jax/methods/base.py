@@ -94,7 +94,7 @@ class Method(PyTreeNode, abc.ABC):
         return problem
 
     def stand_in(self, problem: Any) -> AbstractProblem | None:
-        """A far smaller form of a prepared problem, whose solutions are starts along a path."""
+        """A far smaller form of a prepared problem, with the same solutions but for rounding."""
         return None
 
     def is_valid(self) -> Any:

@@ -24,8 +24,7 @@ from mirror_polyak_jax.solvers.defaults import method_for
 from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS, Options
 from mirror_polyak_jax.solvers.run import axes_of, run, warn_on_failure
 from mirror_polyak_jax.solvers.sharding import with_automatic_sharding
-
-_BATCH = 20
+from mirror_polyak_jax.solvers.tall_path import prove_path
 
 
 def solve_path(
@@ -92,15 +91,6 @@ def _along_l1(problem: LinearModel, *rest: Any) -> Solution:
     return with_automatic_sharding(path, problem, *rest, row_axis=1)
 
 
-def _in_batches(function: Callable[..., Solution], points: tuple[Array, ...]) -> Solution:
-    """A batch shares each pass over the data. They are equal, so that one is compiled."""
-    count = len(points[0])
-    batches = -(-count // _BATCH)
-    picks = jnp.minimum(jnp.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
-    found = lax.map(jax.vmap(function), tuple(part[picks] for part in points))
-    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], found)
-
-
 def _run_path(
     problem: Any, lams: Array, method: Method, options: Options, *, vary_penalty: Callable[..., Any]
 ) -> Solution:
@@ -108,13 +98,8 @@ def _run_path(
     if (stand_in := method.stand_in(problem)) is not None:
         fixed = jax.tree.map(lax.stop_gradient, (lams, method, options))
         rough = _run_path(stand_in, *fixed, vary_penalty=vary_penalty)
-
-        def finish(point: tuple[Array, Array, Array]) -> Solution:
-            penalty, start = vary_penalty(problem.penalty, point[0]), Answer(point[1])
-            found = run(problem._replace(penalty=penalty, warm_start=start), method, options, None)
-            return dataclasses.replace(found, steps=found.steps + point[2], state={})
-
-        return _in_batches(finish, (lams, rough.x, rough.steps))
+        penalties = jax.vmap(functools.partial(vary_penalty, problem.penalty))(lams)
+        return prove_path(problem, penalties, method, options, rough)
 
     def solve_one(carry: tuple[Answer, Answer], point: Any) -> tuple[Any, Solution]:
         (before, last), (lam, stride) = carry, point
