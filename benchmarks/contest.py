@@ -8,6 +8,8 @@ import statistics
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import timing
 
 ACCURACY = 1e-8
@@ -96,6 +98,15 @@ def race(ours, own, peers, judge, tuned=None, apart=()):
     return {"ours": times.pop("ours"), "peers": times, "tuned": tuned, "limit": limit}
 
 
+def jitted_time(solve, A, *rest):
+    """Seconds for a ``solve`` that is jitted whole, with dense data already on the device."""
+    if not isinstance(A, np.ndarray):
+        return None
+    run = functools.partial(solve, jnp.asarray(A), *map(jnp.asarray, rest))
+    own = solved(run)[1]
+    return own if own > 1 else timing.interleaved({"jitted": run})["jitted"]
+
+
 def fastest(row, apart=()):
     """Its time and name. If none was accurate, the time that they were given, and None."""
     times = [(seconds, name) for name, seconds in row["peers"].items() if name not in apart]
@@ -107,11 +118,12 @@ def ratio(row, apart=()):
 
 
 def cells(row, apart=()):
-    """Our time, the fastest peer's, and their ratio."""
+    """Our plain time and our jitted one, the fastest peer's, and the plain call's ratio."""
     seconds, name = fastest(row, apart)
     peer = f"{timing.milliseconds(seconds)} ({name})" if name else "none in time"
     return [
         timing.milliseconds(row["ours"]),
+        timing.milliseconds(row["jitted"]) if row.get("jitted") else "",
         peer,
         f"{'' if name else '< '}{ratio(row, apart):.2f}",
     ]

@@ -1,7 +1,8 @@
 """L2-penalised fits with an intercept, to a true relative suboptimality of 1e-8 in float64.
 
-Our time covers building the problem, its input checks, and a solve that certifies 1e-8. Each peer
-gets the loosest tolerance, on a grid of half decades, that reaches 1e-8 without knowing it.
+Our time is that of the plain call on NumPy or SciPy data: building the problem, its input checks,
+and a solve that certifies 1e-8. Each peer gets the loosest tolerance, on a grid of half decades,
+that reaches 1e-8 without knowing it.
 The optimal value is from our own solve to 1e-11, and the script stops if a peer goes below it.
 """
 
@@ -12,7 +13,6 @@ import warnings
 import contest
 import datasets
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse
@@ -27,8 +27,10 @@ KINDS = {"abalone": "ridge", "housing": "ridge"}
 KINDS |= {"digits": "multinomial", "news20_groups": "multinomial"}
 FORMS = ("raw", "standardised")
 GROUPS = {
+    "tables": [f"{name} raw classes" for name in datasets.TABLES],
+    "one-hot codes": [f"{name} CSR classes" for name in datasets.CODES],
     "tall, dense": [f"{name} {form}" for name in datasets.LIBSVM[1:] for form in FORMS],
-    "tall, sparse": [f"{name} CSR" for name in (*datasets.LIBSVM[1:], "one_hot")],
+    "tall, sparse": [f"{name} CSR" for name in datasets.LIBSVM[1:]],
     "wide, dense": ["newsgroups raw", "wide raw"],
     "wide, sparse": ["news20 CSR", "news20 CSR unit", "sparse_1e5 CSR"],
     "multinomial": ["digits raw", "news20_groups CSR unit"],
@@ -88,9 +90,8 @@ JITTED = jax.jit(fit, static_argnums=(0, 1))
 def measure(folder, label, tuned):
     _, name, lam = CASES[label]
     (A, b), kind = datasets.prepared(name, folder), KINDS.get(name.split()[0], "logistic")
-    # Dense fits are jitted whole, like the JAX peers'. SciPy input is converted on every call.
-    solve, data = (fit, (A, b)) if "CSR" in name else (JITTED, map(jnp.asarray, (A, b)))
-    ours = functools.partial(solve, kind, len(np.unique(b)), *data, lam)
+    classes = len(np.unique(b))
+    ours = functools.partial(fit, kind, classes, A, b, lam)
     (found, success, steps), own = contest.solved(ours)
     if not success:
         raise SystemExit(f"{label}: our own solve failed.")
@@ -99,7 +100,8 @@ def measure(folder, label, tuned):
     row = contest.race(ours, own, contenders, lambda peer: judges("liblinear" in peer), tuned, DUAL)
     if tuned is None and not judges(False)(found):
         raise SystemExit(f"{label}: our own solve missed the accuracy.")
-    return row | {"steps": int(steps)}
+    jitted = contest.jitted_time(functools.partial(JITTED, kind, classes), A, b, lam)
+    return row | {"steps": int(steps), "jitted": jitted}
 
 
 def report(results):
@@ -119,6 +121,7 @@ def report(results):
         "case",
         "steps",
         "ours, ms",
+        "jitted, ms",
         "fastest peer, ms",
         "ours / peer",
         "liblinear's dual, ms",

@@ -1,8 +1,9 @@
 """L1 terms and kinked losses against the specialists, with an intercept, in float64.
 
-Our time covers building the problem, its input checks, and a solve that certifies 1e-8. Each peer
-gets the loosest tolerance, on a grid of half decades, that reaches a true relative suboptimality
-of 1e-8. Our answer, our bound and our zeros are checked against the peers' best.
+Our time is that of the plain call on NumPy or SciPy data: building the problem, its input checks,
+and a solve that certifies 1e-8. Each peer gets the loosest tolerance, on a grid of half decades,
+that reaches a true relative suboptimality of 1e-8. Our answer, our bound and our zeros are checked
+against the peers' best.
 """
 
 import argparse
@@ -12,7 +13,6 @@ import warnings
 import contest
 import datasets
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import timing
@@ -30,10 +30,11 @@ BOTH = ["a9a standardised", "w8a CSR", "newsgroups raw", "newsgroups standardise
 BOTH += ["news20 CSR", "news20 CSR standardised"]
 HINGE = [*CLASSES, "a1a CSR", "mushrooms CSR", "a9a CSR", "a9a standardised", "newsgroups raw"]
 GROUPS = {
+    "lasso on tables": ([f"{name} raw" for name in datasets.TABLES], SHARES[1:]),
     "lasso": (REGRESSION + BOTH, SHARES),
     "elastic net": (REGRESSION + BOTH, SHARES),
     "logistic": (CLASSES + BOTH, SHARES),
-    "path": (REGRESSION[1:3] + BOTH[:5], [1.0]),
+    "path": ([*REGRESSION[1:3], "diamonds raw", *BOTH[:5]], [1.0]),
     "hinge": ([*HINGE, "news20 CSR"], (1.0, 0.01)),  # Here these are lam.
     "quantile": ([*REGRESSION, "newsgroups raw"], SHARES),
 }
@@ -110,13 +111,11 @@ def check(kind, A, b, strength, ours, bound, theirs):
 
 
 def measure(folder, label, tuned):
-    kind, name, share = CASES[label]
+    group, name, share = CASES[label]
+    kind = group.removesuffix(" on tables")
     A, b = datasets.prepared(name, folder)
     strength = share * (1.0 if kind == "hinge" else float(build(kind, A, b, 1.0).l1_max))
-    sparse = scipy.sparse.issparse(A)
-    # Dense fits are jitted whole. SciPy input is converted on every call.
-    solve = functools.partial(fit, kind) if sparse else JITTED[kind]
-    ours = functools.partial(solve, *((A, b) if sparse else map(jnp.asarray, (A, b))), strength)
+    ours = functools.partial(fit, kind, A, b, strength)
     (found, success, steps, bound), own = contest.solved(ours)
     if not np.all(success):
         raise SystemExit(f"{label}: our own solve failed.")
@@ -124,6 +123,7 @@ def measure(folder, label, tuned):
     best = true_value(kind, A, b, strength, *found)
     row = contest.race(ours, own, contenders, lambda _: judge(kind, A, b, strength, best), tuned)
     row["steps"], row["support"] = int(np.sum(steps)), int(np.sum(np.atleast_2d(found[0])[-1] != 0))
+    row["jitted"] = contest.jitted_time(JITTED[kind], A, b, strength)
     seconds, fastest = contest.fastest(row)
     if fastest:
         tighter = row["tuned"][fastest][0] / (100 if seconds < 0.5 else 1)
@@ -155,8 +155,9 @@ def main():
             for kind in GROUPS
         }
     )
-    header = ["case", "steps", "non-zeros", "zeros that differ", "ours, ms", "fastest peer, ms"]
-    timing.print_table([*header, "ours / peer"], [cells(*item) for item in results.items()])
+    header = ["case", "steps", "non-zeros", "zeros that differ", "ours, ms", "jitted, ms"]
+    header += ["fastest peer, ms", "ours / peer"]
+    timing.print_table(header, [cells(*item) for item in results.items()])
 
 
 if __name__ == "__main__":
