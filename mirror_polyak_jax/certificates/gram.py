@@ -43,7 +43,9 @@ class GramGap:
         self.relative_error = rounding.SUM * n**0.5 * rounding.epsilon(gram)
 
     def certify(self, x: Array, penalty: Penalty) -> Proof:
-        intercept = None if self.center is None else self.intercept - dot(self.center, x)
+        intercept = self.intercept
+        if intercept is not None and self.center is not None:
+            intercept -= dot(self.center, x)
         u = -(matmul(self.gram, x) + self.pulled)
         loss = jnp.maximum(self.loss + dot(self.pulled - u, x) / 2, 0)
         size = dot(self.lengths, jnp.abs(x)) + self.target_length  # Of the predictions' terms.

@@ -30,7 +30,9 @@ def namespace(*values: Any) -> Any:
 def is_on_host(*values: Any) -> bool:
     """Whether NumPy can read them where they are."""
     arrays = (value for value in values if isinstance(value, jax.Array))
-    return namespace(*values) is np and all(a.device.platform == "cpu" for a in arrays)
+    return namespace(*values) is np and all(
+        d.platform == "cpu" for a in arrays for d in a.devices()
+    )
 
 
 def require(condition: Any, message: str) -> None:

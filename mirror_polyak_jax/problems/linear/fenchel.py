@@ -105,7 +105,8 @@ def _gram_on_host(model: LinearModel) -> Any:
         return None
     if array.dtype != np.float64 or not checks.is_on_host(array, weights):
         return None
-    return symmetric_gram(*jax.tree.map(np.asarray, (array, weights)), model.has_intercept)
+    weights = None if weights is None else np.asarray(weights)
+    return symmetric_gram(np.asarray(array), weights, model.has_intercept)
 
 
 def _warn_of_row_order(named: dict[str, Any]) -> None:
