@@ -13,6 +13,7 @@ from mirror_polyak_jax.methods.linear.dual_newton import DualNewton
 from mirror_polyak_jax.methods.linear.exact_cuts.method import ExactCuts
 from mirror_polyak_jax.methods.linear.kinked import KinkBarrier
 from mirror_polyak_jax.methods.linear.proximal_newton.method import ProximalNewton
+from mirror_polyak_jax.methods.linear.sweeps_first import SweepsFirst
 from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.constrained.problem import Constrained
@@ -23,6 +24,7 @@ _METHODS: tuple[Method, ...] = (
     ProximalNewton(),
     DualNewton(),
     DualCoordinates(),
+    SweepsFirst(),
     KinkBarrier(),
     GameBarrier(),
     LookaheadCuts(),

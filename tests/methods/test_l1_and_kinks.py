@@ -89,6 +89,16 @@ def test_the_method_for_large_kinked_models(kind, intercept, dtype):
     fit = dataclasses.replace(every_option(kind, 90, 50), lam=0.7, l1=0.0, intercept=intercept)
     fit.A[:2] = 0
     fit.check(mp.solve(fit.problem(scipy.sparse.csr_array), method=DualCoordinates()))
+    strong = dataclasses.replace(fit, lam=1e5)  # Nearly all that is left to find is the intercept.
+    strong.check(mp.solve(strong.problem(scipy.sparse.csr_array), method=DualCoordinates()))
+
+
+@pytest.mark.slow
+def test_sweeps_on_wide_sparse_data_give_way_to_the_barrier_if_they_crawl(dtype):
+    fit = dataclasses.replace(every_option("hinge", 40, 90), lam=0.7, l1=0.0)
+    fit.check(mp.solve(fit.problem(scipy.sparse.csr_array)))
+    fit.A[:, 0] *= 1e5 if dtype == "float64" else 1e2
+    fit.check(mp.solve(fit.problem(scipy.sparse.csr_array), max_steps=80))
 
 
 def test_the_lasso_has_scikit_learns_support_on_raw_columns(dtype):

@@ -61,7 +61,10 @@ class DualCoordinates(Method):
         weights = like(1 / problem.penalty.l2, x)
         hessian = ColumnHessian(problem.prepared, allowed, weights, jnp.zeros_like(y))
         typical = jnp.exp(mean_log(hessian.diagonal))
-        tie = (_TIE if problem.has_intercept else 0) * typical
+        # Under a large lam that would hardly move the intercept. A chance imbalance of the rows
+        # must move it by a typical residual.
+        least = jnp.sum(jnp.abs(residuals)) / (len(y) ** 0.5 * jnp.sum(upper - lower))
+        tie = jnp.maximum(_TIE * typical, least) * int(problem.has_intercept)
         hessian.add_rank_one(jnp.where(allowed, jnp.sqrt(tie), 0), 1)
         # An empty row has no curvature, and goes straight to a bound.
         hessian.diagonal = jnp.maximum(hessian.diagonal, rounding.epsilon(y) * typical)
