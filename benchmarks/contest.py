@@ -71,10 +71,10 @@ def solved(ours):
     return jax.device_get(results[0]), own if own > LONG else timing.once(ours)
 
 
-def race(ours, own, peers, judge, tuned=None, apart=()):
+def race(ours, own, peers, judge, tuned=None):
     """The times of a case. ``judge(name)`` gives that peer's test of accuracy.
 
-    ``tuned`` is from an earlier race. Peers that are ``apart`` do not push others out.
+    ``tuned`` is from an earlier race.
     """
     limit = give_up = min(PATIENCE * own, max(own, 4.0))
     if tuned is None:
@@ -82,8 +82,8 @@ def race(ours, own, peers, judge, tuned=None, apart=()):
         for name, peer in peers.items():
             if found := loosest_tolerance(peer, judge(name), give_up + 0.01):
                 tuned[name] = found
-                give_up = give_up if name in apart else min(give_up, 2 * found[1])
-    best = min((seconds for name, (_, seconds) in tuned.items() if name not in apart), default=own)
+                give_up = min(give_up, 2 * found[1])
+    best = min((seconds for _, seconds in tuned.values()), default=own)
     close = {
         name: functools.partial(peers[name], tolerance)
         for name, (tolerance, seconds) in tuned.items()
@@ -107,25 +107,25 @@ def jitted_time(solve, A, *rest):
     return own if own > 1 else timing.interleaved({"jitted": run})["jitted"]
 
 
-def fastest(row, apart=()):
+def fastest(row):
     """Its time and name. If none was accurate, the time that they were given, and None."""
-    times = [(seconds, name) for name, seconds in row["peers"].items() if name not in apart]
+    times = [(seconds, name) for name, seconds in row["peers"].items()]
     return min(times, default=(row["limit"], None))
 
 
-def ratio(row, apart=()):
-    return row["ours"] / fastest(row, apart)[0]
+def ratio(row):
+    return row["ours"] / fastest(row)[0]
 
 
-def cells(row, apart=()):
+def cells(row):
     """Our plain time and our jitted one, the fastest peer's, and the plain call's ratio."""
-    seconds, name = fastest(row, apart)
+    seconds, name = fastest(row)
     peer = f"{timing.milliseconds(seconds)} ({name})" if name else "none in time"
     return [
         timing.milliseconds(row["ours"]),
         timing.milliseconds(row["jitted"]) if row.get("jitted") else "",
         peer,
-        f"{'' if name else '< '}{ratio(row, apart):.2f}",
+        f"{'' if name else '< '}{ratio(row):.2f}",
     ]
 
 

@@ -46,7 +46,6 @@ CASES = {
     for name in names
     for lam in (1.0, 0.01)
 }
-DUAL = ("liblinear-dual",)
 
 
 def true_value(kind, A, b, lam, x, intercept=0.0):
@@ -97,7 +96,7 @@ def measure(folder, label, tuned):
         raise SystemExit(f"{label}: our own solve failed.")
     judges = functools.cache(functools.partial(judge, kind, A, b, lam))
     contenders = peers(kind, A, b, lam)
-    row = contest.race(ours, own, contenders, lambda peer: judges("liblinear" in peer), tuned, DUAL)
+    row = contest.race(ours, own, contenders, lambda peer: judges("liblinear" in peer), tuned)
     if tuned is None and not judges(False)(found):
         raise SystemExit(f"{label}: our own solve missed the accuracy.")
     jitted = contest.jitted_time(functools.partial(JITTED, kind, classes), A, b, lam)
@@ -106,26 +105,15 @@ def measure(folder, label, tuned):
 
 def report(results):
     def ratios(wanted):
-        return [contest.ratio(row, DUAL) for label, row in results.items() if wanted(label, row)]
+        return [contest.ratio(row) for label, row in results.items() if wanted(label, row)]
 
     groups = {
         group: ratios(lambda label, _, group=group: CASES[label][0] == group) for group in GROUPS
     }
-    slow = ratios(lambda _, row: contest.fastest(row, DUAL)[0] > 1e-3)
+    slow = ratios(lambda _, row: contest.fastest(row)[0] > 1e-3)
     contest.print_summary({**groups, "all that take a peer over 1 ms": slow})
-    rows = [[label, row["steps"], *contest.cells(row, DUAL)] for label, row in results.items()]
-    for cells, row in zip(rows, results.values(), strict=True):
-        dual = row["peers"].get(DUAL[0])
-        cells.append(timing.milliseconds(dual) if dual else "")
-    header = [
-        "case",
-        "steps",
-        "ours, ms",
-        "jitted, ms",
-        "fastest peer, ms",
-        "ours / peer",
-        "liblinear's dual, ms",
-    ]
+    rows = [[label, row["steps"], *contest.cells(row)] for label, row in results.items()]
+    header = ["case", "steps", "ours, ms", "jitted, ms", "fastest peer, ms", "ours / peer"]
     timing.print_table(header, rows)
     return groups
 
