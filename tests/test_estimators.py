@@ -51,7 +51,11 @@ def test_regressors_predict_as_scikit_learns_do(ours, peer):
     np.testing.assert_allclose(ours.fit(X, y).predict(X), peer.fit(X, y).predict(X), rtol=1e-4)
 
 
-@pytest.mark.parametrize("loss", ["logistic", slow("hinge")])
+def compiled_solvers(caplog):
+    return sum("Compiling jit(run)" in message for message in caplog.messages)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "hinge"])
 def test_a_grid_search_compiles_for_neither_folds_nor_values(loss, caplog):
     X, y = datasets.load_wine(return_X_y=True)
     pipeline = make_pipeline(StandardScaler(), LinearClassifier(loss))
@@ -59,17 +63,18 @@ def test_a_grid_search_compiles_for_neither_folds_nor_values(loss, caplog):
     jax.clear_caches()
     with jax.log_compiles():
         assert search.fit(X, y).best_score_ > 0.95
-    assert sum("Compiling jit(_solve)" in message for message in caplog.messages) == 1
+    assert compiled_solvers(caplog) == 1
 
 
 def test_small_tables_of_any_shape_share_three_solvers(caplog):
+    jax.clear_caches()
     rng = np.random.default_rng(0)
     with jax.log_compiles():
         for n, d in zip(rng.integers(70, 4000, 16), rng.integers(1, 60, 16), strict=True):
             X, y = rng.standard_normal((n, d)), rng.standard_normal(n)
             ours, peer = LinearRegressor().fit(X, y), linear_model.Ridge().fit(X, y)
             np.testing.assert_allclose(ours.coef_, peer.coef_, atol=1e-8)
-    assert sum("Compiling jit(_solve)" in message for message in caplog.messages) <= 3
+    assert 1 <= compiled_solvers(caplog) <= 3
 
 
 @pytest.mark.parametrize("rows", [300, slow(3000)])

@@ -80,7 +80,7 @@ def test_a_solution_can_be_pickled():
         (lambda: Constraint(G, lower="a"), "lower"),
         (lambda: {"cap": Constraint(G, lower=1, upper=0)}, r"constraints\['cap'\] needs lower <="),
         (lambda: Constraint(G, upper=np.nan), "no NaN"),
-        (lambda: Constraint(G, equal=np.inf), "no lower side of inf"),
+        (lambda: Constraint(G, equal=np.inf), "lower below inf"),
         (lambda: [Constraint(G, upper=np.ones(2))], r"upper side of constraints\[0\]"),
         (lambda: Constraint(G[:, :4], upper=0), "4 columns, but x has 9"),
         (lambda: Constraint(G * np.nan, upper=0), "NaN"),
