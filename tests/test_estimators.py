@@ -52,9 +52,10 @@ def test_regressors_predict_as_scikit_learns_do(ours, peer):
 
 
 def compiled_solvers(caplog):
-    return sum("Compiling jit(run)" in message for message in caplog.messages)
+    return sum("Compiling jit(_run)" in message for message in caplog.messages)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
 def test_a_grid_search_compiles_for_neither_folds_nor_values(loss, caplog):
     X, y = datasets.load_wine(return_X_y=True)
@@ -66,6 +67,7 @@ def test_a_grid_search_compiles_for_neither_folds_nor_values(loss, caplog):
     assert compiled_solvers(caplog) == 1
 
 
+@pytest.mark.slow
 def test_small_tables_of_any_shape_share_three_solvers(caplog):
     jax.clear_caches()
     rng = np.random.default_rng(0)

@@ -42,7 +42,8 @@ def test_a_kink_is_found_however_small_or_far_from_zero(curved, constraint, dtyp
         assert of_value == pytest.approx(cost)
 
 
-@pytest.mark.parametrize("offset", [0.0, slow(100.0)])
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [0.0, 100.0])
 def test_rounding_and_changes_of_curvature_are_no_kinks(offset, dtype):
     def fun(x, b, A):
         return jnp.sum(optax.huber_loss(A @ x + offset - b)) + x @ x / 2

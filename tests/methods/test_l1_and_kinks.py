@@ -45,10 +45,9 @@ def every_option(kind, n, d, **options):
     return Fit(kind, A, b, 0.0, 1.0, True, False, random_weights(n), offset, columns, **options)
 
 
-@pytest.mark.parametrize("shape", [(60, 8), slow((25, 70))], ids=["tall", "wide"])
-@pytest.mark.parametrize(
-    "kind", [k if k in ("ridge", "hinge") else slow(k) for k in (*KINDS, *KINKED)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(60, 8), (25, 70)], ids=["tall", "wide"])
+@pytest.mark.parametrize("kind", [*KINDS, *KINKED])
 def test_awkward_data_with_and_without_an_l2_term(kind, shape):
     for name, A, b in cases(kind, *shape):
         for lam, share in (0.0, 0.3), (0.0, 0.01), (0.5, 0.1):
@@ -149,7 +148,8 @@ def test_a_path_along_l1_matches_scikit_learn(shape):
     np.testing.assert_allclose(path.intercept, b.mean() - expected @ A.mean(0), atol=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["ridge", slow("logistic"), slow("hinge")])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ridge", "logistic", "hinge"])
 def test_a_sweep_with_traced_sparse_data_and_bad_lanes(kind):
     fit = every_option(kind, 40, 120)
     lams, l1s = np.array([0.0, 1.0, 2.0, 0.0, 1.0]), np.array([2.0, 1.0, 0.0, 0.0, -1.0])
@@ -164,9 +164,10 @@ def test_a_sweep_with_traced_sparse_data_and_bad_lanes(kind):
     assert np.all(sweep.status[3:] == mp.Status.INVALID_INPUT) and np.isfinite(sweep.x).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "lam"),
-    [("ridge", 0.0), slow("logistic", 0.5), slow("hinge", 0.5), slow("quantile", 0.5)],
+    [("ridge", 0.0), ("logistic", 0.5), ("hinge", 0.5), ("quantile", 0.5)],
 )
 def test_derivatives_match_differences_of_cvxpy(kind, lam):
     fit = with_share(dataclasses.replace(every_option(kind, 30, 6), lam=lam), 0.2)

@@ -112,7 +112,8 @@ def test_the_benchmarks_problems(name):
         )
 
 
-@pytest.mark.parametrize("l1", [0, slow(0.3)])
+@pytest.mark.slow
+@pytest.mark.parametrize("l1", [0, 0.3])
 def test_a_pytree_with_a_unit_trace_matrix(l1):
     target = A[:3, :3] + A[:3, :3].T
     X, w = cp.Variable((3, 3), PSD=True), cp.Variable(6)
@@ -234,6 +235,7 @@ outside.defvjp(
 )
 
 
+@pytest.mark.slow
 def test_a_function_that_jax_can_differentiate_only_once():
     box = mp.Euclidean(constraint=mp.Box(-0.2, 0.2))
     best = scipy.optimize.minimize(
@@ -311,6 +313,7 @@ def test_derivatives_match_differences_of_cvxpy(name):
         np.testing.assert_allclose(found, (up - down) / 2e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_the_unknowns():
     def solve(target):
         fun = lambda x: jnp.sum(jnp.abs(x - target) ** 3)  # noqa: E731

@@ -6,7 +6,7 @@ import sys
 
 import jax
 import pytest
-from helpers import ROOT
+from helpers import ROOT, slow
 
 import mirror_polyak_jax as mp
 from mirror_polyak_jax import estimators
@@ -26,7 +26,11 @@ def fresh_interpreter(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", True)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "page",
+    [page if page.name == "README.md" else slow(page) for page in PAGES],
+    ids=lambda path: path.name,
+)
 def test_page_runs_and_its_links_resolve(page, fresh_interpreter):
     text, names = page.read_text(), {"__name__": "docs"}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):

@@ -54,6 +54,7 @@ def test_many_leaves_move_as_one_long_leaf_does(mirror, projection, dtype):
     assert jax.tree.map(jnp.shape, state) == jax.tree.map(jnp.shape, opt.init(params))
 
 
+@pytest.mark.slow
 def test_their_derivatives_agree_too():
     (params, grads), opt = leaves_and_grads("float64"), mp.mirror_polyak(mp.Entropy())
 
