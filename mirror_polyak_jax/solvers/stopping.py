@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Certificate, Iterate, Score
+from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.numerics import divide, largest_entry, select
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS, Options
@@ -119,6 +120,8 @@ class StoppingRule:
         slow = pace.has_slowed(_PATIENCE, steps)
         slow &= self.certificate.is_on_trust
         slow |= (steps >= DEFAULT_MAX_STEPS) | (ending != RUNNING)
+        # And for the rounding of a whole sum, where a fast one may go on to the last bit.
+        floor = score.resolution + rounding.SUM * score.excess_noise
         rough = jnp.maximum(jnp.sqrt(self.rtol) * settling.scale, floor)
         # If rounding ended it, x is as good as it can be. A far start still has no say.
         rounded = (ending == Status.PRECISION_LIMIT) | (ending == Status.ZERO_GRADIENT)

@@ -30,6 +30,13 @@ def test_seeded_solves_have_no_false_success_and_no_failure(family, dtype):
     assert not [outcome for outcome in outcomes if outcome.verdict != "right"]
 
 
+@pytest.mark.slow
+def test_a_kink_under_a_large_constant_does_not_chase_the_last_bit():
+    # Among these is a solve whose value stays two units in the last place above f_min.
+    outcomes = benchmark("reliability").sweep("kinked, known value", "float32", 250, seed=1)
+    assert {outcome.verdict for outcome in outcomes} == {"right"}
+
+
 def test_a_far_start_a_constant_and_the_units(dtype):
     def fun(x, unit, shift):
         return unit * jnp.sum(jnp.exp(x - 2) - 1 - (x - 2)) + shift
