@@ -1,5 +1,6 @@
 """``jax.jit`` for the solvers, whose programs are many small kernels."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,10 @@ _PLAIN_SUMS = {**_OPTIONS, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
 # A solver keeps hundreds of memory maps, and XLA crashes at Linux's limit of 65,530.
 _MOST_SOLVERS = 32
 _traced: list[str] = []
+
+
+class _NoRoomError(Exception):
+    """Ends a trace that would be one too many. Only a trace shows that a solver is new."""
 
 
 def full_precision() -> Any:
@@ -50,6 +55,8 @@ def _jitted(function: Callable[..., Any], stands_alone: bool, plain_sums: bool) 
     @without_deadlock
     @functools.wraps(function)
     def solver(*args: Any) -> Any:
+        if len(_traced) >= _MOST_SOLVERS:
+            raise _NoRoomError
         _traced.append(function.__name__)
         with full_precision():
             return function(*args) if stands_alone else for_any_platform(function, *args)
@@ -66,15 +73,19 @@ def jit(function: Callable[..., Any], *, has_derivatives: bool = True) -> Callab
     ``grad`` makes a function part of a program of its own, unless it has no derivatives.
     """
 
-    @functools.wraps(function)
-    def call(problem: Any, *rest: Any) -> Any:
-        if len(_traced) > _MOST_SOLVERS:
-            _traced.clear()
-            _jitted.cache_clear()
+    def attempt(problem: Any, *rest: Any) -> Any:
         with jax.transfer_guard("allow"):  # Tolerances and other options are numbers on the host.
             stands_alone = _is_outermost() or (not has_derivatives and is_transformed_eagerly())
             solver = _jitted(function, stands_alone, problem.allows_plain_sums)
             return solver(*((problem, *rest) if has_derivatives else _constant((problem, *rest))))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        with contextlib.suppress(_NoRoomError):
+            return attempt(*arguments)
+        _traced.clear()
+        _jitted.cache_clear()
+        return attempt(*arguments)
 
     return call
 

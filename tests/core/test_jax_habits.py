@@ -114,6 +114,16 @@ def test_compiled_solvers_do_not_pile_up(monkeypatch):
     assert max(counts[6:]) < max(counts[:6]) + max(np.diff(counts))
 
 
+@pytest.mark.slow
+def test_the_solver_that_was_just_compiled_is_never_dropped(monkeypatch, caplog):
+    monkeypatch.setattr(compilation, "_MOST_SOLVERS", 1)
+    for rows in (17, 18):
+        mp.solve(mp.ridge(A[:rows], b[:rows], 1.0))
+        with jax.log_compiles():
+            assert mp.solve(mp.ridge(A[:rows], b[:rows], 2.0)).success
+        assert "Compiling" not in caplog.text
+
+
 class Mixed(mp.losses.Loss):
     def value(self, z):
         return jnp.stack([z, z - b], axis=-1) ** 2 @ jnp.ones(2)
