@@ -44,13 +44,17 @@ def vmapped(axes):
     def fit(A, b, lam, rtol):
         return outcome(mp.solve(mp.logistic(A, b, lam, intercept=True), rtol=rtol))
 
-    return jax.jit(jax.vmap(fit, (*axes, None)))
+    return jax.vmap(fit, (*axes, None))
 
 
 def compare(title, lanes, data, axes, warm_start, more_of_ours):
     data = jax.tree.map(jnp.asarray, data)
-    sweep = functools.partial(vmapped(axes), *data)
-    ours = {"ours, jax.vmap": lambda: sweep(ACCURACY), **more_of_ours}
+    sweep = functools.partial(jax.jit(vmapped(axes)), *data)
+    ours = {
+        "ours, jax.vmap": lambda: vmapped(axes)(*data, ACCURACY),
+        "ours, jax.vmap inside jax.jit": lambda: sweep(ACCURACY),
+        **more_of_ours,
+    }
     first = {name: timing.first_call(run) for name, run in ours.items()}
 
     def values(xs):
