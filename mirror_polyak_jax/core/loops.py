@@ -91,7 +91,8 @@ def run_if(condition: Array, update: Callable[[T], T], state: T) -> T:
     """``lax.cond`` as a loop of zero or one trip.
 
     Under vmap a cond always runs both branches and copies what they read to every lane. This
-    runs only when some lane needs it, and shared data stays shared.
+    runs only when some lane needs it, and shared data stays shared. XLA may move out of the loop,
+    and so always run, whatever does not depend on ``state``. Read costly inputs from there.
     """
     loop = (
         packed_while_loop

@@ -93,7 +93,7 @@ class PenaltyHandover(Method):
         )
 
         def by_barrier(old: Proposal) -> Proposal:
-            return ConstrainedBarrier().ask(problem, current, state.barrier, own)
+            return ConstrainedBarrier().ask(problem, current, old.state, own)
 
         def by_cuts(old: Proposal) -> Proposal:
             new = self.bundle.ask(

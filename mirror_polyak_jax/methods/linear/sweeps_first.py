@@ -52,12 +52,12 @@ class SweepsFirst(Method):
 
     def ask(self, problem: KinkedModel, current: Iterate, state: Any, context: Context) -> Proposal:
         def by_sweeps(old: Proposal) -> Proposal:
-            new = DualCoordinates().ask(problem, current, state.sweeps, context)
+            new = DualCoordinates().ask(problem, current, old.state.sweeps, context)
             return new._replace(state=old.state._replace(sweeps=new.state), ending=old.ending)
 
         def by_barrier(old: Proposal) -> Proposal:
             new = KinkBarrier().ask(
-                problem._replace(prepared=None), current, state.barrier, context
+                problem._replace(prepared=None), current, old.state.barrier, context
             )
             return new._replace(state=old.state._replace(barrier=new.state))
 
