@@ -73,7 +73,7 @@ def load(name, folder=None, *, sparse=False):
     if name == "digits":
         A, b = load_digits(return_X_y=True)
         return np.ascontiguousarray(A), b
-    return {"wide": wide, "sparse_1e5": sparse_text, "one_hot": one_hot}[name]()
+    return {"wide": wide, "sparse_1e5": sparse_text}[name]()
 
 
 def table(name):
@@ -121,16 +121,6 @@ def wide(n=500, d=5000):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((n, d)) + rng.standard_normal((n, 20)) @ rng.normal(0, 0.2, (20, d))
     return A, noisy_labels(A, rng)
-
-
-def one_hot(n=40_000):
-    """Codes for 2,000 customers and 1,000 products, and for coarser groups that those determine."""
-    rng = np.random.default_rng(0)
-    customer, product = rng.integers(2000, size=n), (1000 * rng.random(n) ** 3).astype(int)
-    codes = np.c_[customer, product, customer // 100, product % 25, rng.integers(7, size=n)]
-    A = OneHotEncoder().fit_transform(codes)
-    scores = 0.5 * A @ rng.standard_normal(A.shape[1]) + rng.logistic(size=n)
-    return A, np.where(scores > 0, 1.0, -1.0)
 
 
 def sparse_text(n=20_000, d=100_000, per_row=50):

@@ -129,7 +129,9 @@ def ours(task, kind):
     def solve(x0, data):
         mirror = kind(constraint=task.constraint)
         options = {"f_min": task.f_min, "atol": task.tolerance, "rtol": 0, "max_steps": MOST}
-        solution = mp.minimize(task.fun, x0, data, mirror=mirror, **options)
+        solution = mp.minimize(
+            task.fun, x0, data, mirror=mirror, method=mp.MirrorPolyak(), **options
+        )
         return solution.x, solution.steps, solution.success
 
     x0 = jnp.asarray(task.x0)

@@ -2,7 +2,8 @@
 
 We certify a relative gap of 1e-8 (1e-6 where the table says so). Each peer runs with the least
 work, found by search, that happens to reach the same true accuracy. ``f*`` is the lowest value of
-any peer, run further than that, and our answer and our bound are checked against it.
+any peer, run further than that, and our answer and our bound are checked against it. We are timed
+as the plain call, which traces the function each time, and under ``jax.jit``.
 """
 
 import argparse
@@ -147,6 +148,7 @@ def measure(case, with_peers):
     x, status, steps, bound = ours()
     value, own = true_value(case, x), timing.once(ours)
     row = {"status": mp.Status(int(status)).name, "steps": int(steps), "first": first}
+    row |= timing.interleaved({"plain": lambda: solve(*data)})
     tuned, lowest = {}, np.inf
     for name, (run, efforts) in peers(case).items() if with_peers else ():
         goal, give_up = value + case.accuracy * abs(value), max(PATIENCE * own, LEAST_SECONDS)
@@ -199,21 +201,22 @@ def main():
             case = make(np.random.default_rng(0))
             row = measure(case, not arguments.no_peers)
             ranked = sorted((seconds, peer) for peer, seconds in row["peers"].items())
-            ratios += [row["ours"] / seconds for seconds, _ in ranked[:1]]
+            ratios += [(row["plain"] / t, row["ours"] / t) for t, _ in ranked[:1]]
             rows.append(
                 [
                     name + " (1e-6)" * (case.accuracy > 1e-8),
                     *(row["status"], row["steps"], f"{row['above']:.0e}", f"{row['first']:.1f}"),
-                    timing.milliseconds(row["ours"]),
+                    *(timing.milliseconds(row[call]) for call in ("plain", "ours")),
                     ", ".join(f"{peer} {timing.milliseconds(t)}" for t, peer in ranked) or "none",
-                    f"{ratios[-1]:.2f}" if ranked else "",
+                    *(map("{:.2f}".format, ratios[-1]) if ranked else ("", "")),
                 ]
             )
             timing.note(rows[-1])
-    header = ["case", "status", "steps", "above f*", "first call, s", "ours, ms"]
-    timing.print_table([*header, "peers that got there, ms", "ours / fastest"], rows)
-    if ratios:
-        print(f"Geometric mean {statistics.geometric_mean(ratios):.2f}, worst {max(ratios):.2f}\n")
+    header = ["case", "status", "steps", "above f*", "first call, s", "plain, ms", "jitted, ms"]
+    header += ["peers that got there, ms", "plain / fastest", "jitted / fastest"]
+    timing.print_table(header, rows)
+    for call, own in zip(("Plain", "Jitted"), zip(*ratios, strict=True), strict=False):
+        print(f"{call}: geometric mean {statistics.geometric_mean(own):.2f}, worst {max(own):.2f}")
     if any(part in "game" for part in arguments.only):
         game()
 
