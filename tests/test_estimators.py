@@ -95,6 +95,7 @@ def test_select_from_model_keeps_the_non_zero_columns():
     np.testing.assert_array_equal(ours.get_support(), linear_model.Lasso(0.1).fit(X, y).coef_ != 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("class_weight", ["balanced", {"c": 5.0}], ids=str)
 def test_class_weights_and_log_probabilities_are_scikit_learns(class_weight):
     X, y = datasets.load_iris(return_X_y=True)

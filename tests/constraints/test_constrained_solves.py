@@ -13,6 +13,7 @@ import mirror_polyak_jax as mp
 from mirror_polyak_jax import Constraint
 
 
+@pytest.mark.slow
 @in_turn("name", cases=[*CASES, "portfolio", "linear programme"], fast=2)
 def test_the_answer_is_cvxpys(name, dtype):
     case, accuracy = CASES[name], 1e-8 if dtype == "float64" else 1e-5

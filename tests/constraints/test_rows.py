@@ -44,6 +44,7 @@ def test_each_form_states_the_same_rows(form):
     np.testing.assert_allclose(solution.x, CASES["free quadratic"].reference()[1], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_traced_rows_may_be_dependent_empty_infinite_or_equalities(dtype):
     matrix = np.r_[G, 3 * G, G[:1] + G[2:], np.zeros((2, 9)), np.ones((1, 9))]
     lower = np.r_[LOWER, 3 * LOWER, -np.inf, 0, -1, -np.inf]

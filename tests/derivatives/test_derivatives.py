@@ -43,6 +43,7 @@ def logistic_outputs(A, b, lam):
     return jnp.append(solution.x, solution.intercept), solution.value
 
 
+@pytest.mark.slow
 def test_logistic_with_intercept_on_raw_and_standardised_data(dtype):
     raw, b = load_breast_cancer(return_X_y=True)
     jacobian = jit(jax.jacrev(logistic_outputs, 2))

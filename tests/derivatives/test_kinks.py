@@ -23,8 +23,9 @@ def derivative(fun, size, **options):
     return quick_jit(along)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("curved", "constraint"), [(0.0, None), slow(1.0, None), slow(1.0, mp.Box(-2e3, 2e3))]
+    ("curved", "constraint"), [(0.0, None), (1.0, None), slow(1.0, mp.Box(-2e3, 2e3))]
 )
 def test_a_kink_is_found_however_small_or_far_from_zero(curved, constraint, dtype):
     def fun(x, held, target, cost):

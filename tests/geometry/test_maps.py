@@ -12,6 +12,7 @@ from helpers import quick_jit
 import mirror_polyak_jax as mp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MAPS)
 def test_map_is_consistent_under_jit_and_vmap(name, dtype):
     case, rng = Case(name), np.random.default_rng(0)

@@ -103,6 +103,7 @@ SKLEARN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(line search|Line Search)")
 @pytest.mark.parametrize("kind", SKLEARN)
 def test_coefficients_match_scikit_learn(kind):

@@ -55,14 +55,15 @@ def test_awkward_data_with_and_without_an_l2_term(kind, shape):
             fit.check(mp.solve(fit.problem(), max_steps=300), (name, lam, share))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "form", "nonnegative"),
     [
         ("logistic", "sparse", False),
-        *(slow(k, f, k == "quantile") for k in ("ridge", *KINKED) for f in FORMS),
-        slow("poisson", "dense", True),
-        slow("huber", "matrix-free", True),
-        slow("multinomial", "sparse", True),
+        *((k, f, k == "quantile") for k in ("ridge", *KINKED) for f in FORMS),
+        ("poisson", "dense", True),
+        ("huber", "matrix-free", True),
+        ("multinomial", "sparse", True),
     ],
 )
 def test_every_option_at_once_gives_exact_zeros(kind, form, nonnegative, dtype):
@@ -100,6 +101,7 @@ def test_sweeps_on_wide_sparse_data_give_way_to_the_barrier_if_they_crawl(dtype)
     fit.check(mp.solve(fit.problem(scipy.sparse.csr_array), max_steps=80))
 
 
+@pytest.mark.slow
 def test_the_lasso_has_scikit_learns_support_on_raw_columns(dtype):
     A, b = datasets.load_diabetes(return_X_y=True, scaled=False)
     A = A if dtype == "float64" else standardise(A)

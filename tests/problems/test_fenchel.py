@@ -108,6 +108,7 @@ def test_one_large_payoff_does_not_stall_a_game(shape):
         assert solution.success and abs(solution.value - game_value(A)) <= solution.gap + 1e-9
 
 
+@pytest.mark.slow
 def test_every_symmetric_game_succeeds_even_if_no_payoff_is_in_play(dtype):
     halves = np.random.default_rng(0).standard_normal((500, 12, 12))
     halves[0, 0] -= 100  # The first strategy beats all others, and draws against itself.

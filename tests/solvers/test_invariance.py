@@ -106,6 +106,7 @@ def padded(A):
     return scipy.sparse.hstack([A, scipy.sparse.csr_array((500, 600), dtype=A.dtype)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fit",
     [
@@ -172,6 +173,7 @@ def test_a_far_warm_start_ends_where_a_cold_one_does(dtype):
     np.testing.assert_allclose(far.x, mp.solve(problem).x, atol=accuracy(dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["logistic", "ridge", "poisson"])
 def test_rows_sorted_by_target_give_the_same_fit(model, dtype):
     """Running sums are then as large as they can be, which is the worst case for rounding."""

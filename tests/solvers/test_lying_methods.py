@@ -149,6 +149,7 @@ LIES = np.array(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["barrier", "bundle", *map(slow, list(CASES)[2:])])
 def test_the_gap_holds_whatever_a_method_says(name):
     run, named, objective, constraints = CASES[name]

@@ -21,6 +21,7 @@ def test_slow_progress_on_one_hot_columns_is_not_a_precision_limit():
         assert mp.solve(mp.logistic(A, b, lam), rtol=1e-11).success
 
 
+@pytest.mark.slow
 def test_a_tolerance_below_rounding_keeps_the_gap(dtype):
     _, A, b = next(hard_cases("ridge", 60, 8))
     A, b = A.astype(dtype), b.astype(dtype)

@@ -40,6 +40,7 @@ def recorded(name, part, version=1):
         return {key.removeprefix(prefix): file[key] for key in file if key.startswith(prefix)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_state_of_version_1_opens_whole_and_reaches_the_same_answer(name):
     state, stored, final = (recorded(name, part) for part in ("state", "stored", "final"))

@@ -70,6 +70,7 @@ def assert_close(got, expected):
     np.testing.assert_allclose(got, expected, atol=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if Case(name).name in REFERENCE])
 def test_joint_step_matches_cvxpy(name):
     case, rng = Case(name), np.random.default_rng(2)

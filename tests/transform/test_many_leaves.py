@@ -35,6 +35,7 @@ def two_updates(opt, params, grads, value):
     return params, state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mirror", "projection"),
     [
