@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import quick_jit, slow
+from helpers import quick_jit
 
 import mirror_polyak_jax as mp
 
@@ -25,7 +25,7 @@ def derivative(fun, size, **options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("curved", "constraint"), [(0.0, None), (1.0, None), slow(1.0, mp.Box(-2e3, 2e3))]
+    ("curved", "constraint"), [(0.0, None), (1.0, None), (1.0, mp.Box(-2e3, 2e3))]
 )
 def test_a_kink_is_found_however_small_or_far_from_zero(curved, constraint, dtype):
     def fun(x, held, target, cost):

@@ -113,7 +113,7 @@ def padded(A):
         fit_ridge,
         jax.jit(fit_ridge),
         lambda A: fit_ridge(padded(A)),
-        slow(lambda A: jax.jit(fit_ridge)(BCOO.fromdense(A, nse=1000))),
+        lambda A: jax.jit(fit_ridge)(BCOO.fromdense(A, nse=1000)),
     ],
     ids=["dense", "traced", "sparse", "traced sparse"],
 )

@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import slow
 
 import mirror_polyak_jax as mp
 from mirror_polyak_jax import certificates
@@ -150,7 +149,7 @@ LIES = np.array(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["barrier", "bundle", *map(slow, list(CASES)[2:])])
+@pytest.mark.parametrize("name", CASES)
 def test_the_gap_holds_whatever_a_method_says(name):
     run, named, objective, constraints = CASES[name]
     best = cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL)
