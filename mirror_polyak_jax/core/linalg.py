@@ -31,18 +31,20 @@ def factorize(matrix: Array, eps: object) -> tuple[Array, Array]:
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         scaled = matrix * scale[:, None] * scale[None, :]
         shifted = scaled + carry[0] * jnp.eye(len(matrix), dtype=matrix.dtype)
-        # Transposed, the factor is in LAPACK's layout and is never copied.
-        return _JITTER_GROWTH * carry[0], cholesky(shifted.T).T
+        # Transposed, the factor is in LAPACK's layout. Flat, XLA cannot give it another.
+        return _JITTER_GROWTH * carry[0], cholesky(shifted.T).T.ravel()
 
     def failed(carry: tuple[Array, Array]) -> Array:
-        return ~(carry[1][-1, -1] > 0) & (carry[0] < _JITTER_GROWTH)
+        return ~(carry[1][-1] > 0) & (carry[0] < _JITTER_GROWTH)
 
     jitter = rounding.FORMULA * jnp.asarray(eps, matrix.dtype)
-    return while_loop(failed, attempt, (jitter, jnp.zeros_like(matrix)))[1], scale
+    upper = while_loop(failed, attempt, (jitter, jnp.zeros_like(matrix).ravel()))[1]
+    return upper.reshape(matrix.shape), scale
 
 
 def solve_factored(factored: tuple[Array, Array], rhs: Array) -> Array:
     upper, scale = factored
+    upper = upper.reshape(len(scale), len(scale))
     scale = scale.reshape((-1,) + (1,) * (rhs.ndim - 1))
     return scale * solve_triangular(upper.T, solve_triangular(upper.T, scale * rhs), transpose=True)
 
@@ -70,11 +72,16 @@ def fixed_probe(like: Array, *leading: int) -> Array:
 
 def estimate_diagonal(product: Callable[[Array], Array], like: Array) -> Array:
     """The scaling that gives each row of the matrix about unit length."""
+    # One bit for each probe of each round. ``jax.random`` would cost more than small products do.
+    bits = np.random.default_rng(0).integers(2**32, size=like.size, dtype=np.uint32)
+
+    def signs(k: Array) -> Array:
+        places = (_PROBES * k + jnp.arange(_PROBES)).astype(jnp.uint32)
+        return 1 - 2 * (bits[None, :] >> places[:, None] & 1).astype(like.dtype)
 
     def balance(k: Array, diagonal: Array) -> Array:
         unit = divide(1, jnp.sqrt(diagonal))
-        signs = jax.random.rademacher(jax.random.key(k), (_PROBES, like.size), like.dtype)
-        rows = jax.vmap(lambda signs: unit * product(unit * signs))(signs)
+        rows = jax.vmap(lambda signs: unit * product(unit * signs))(signs(k))
         lengths = jnp.sqrt(jnp.mean(rows**2, axis=0))
         # Later rounds count for less, which averages out the noise of the probes.
         return diagonal * lengths ** jnp.minimum(1, 3 / (k + 1)).astype(like.dtype)

@@ -146,10 +146,11 @@ def newton_step(
         exact = as_dense(hessian, x)
         matrix = jax.vmap(transpose)(jax.vmap(transpose)(exact).T)
         matrix += as_dense(lambda y: product(y, jnp.zeros_like), x)
-        return factorize(matrix, rounding.epsilon(x)), jnp.maximum(jnp.diagonal(exact), 0)
+        upper, scale = factorize(matrix, rounding.epsilon(x))
+        return (upper.ravel(), scale), jnp.maximum(jnp.diagonal(exact), 0)
 
     if size <= _MOST_DENSE:
-        nothing = (jnp.zeros_like(x, shape=(size, size)), x), known.diagonal
+        nothing = (jnp.zeros_like(x, shape=size * size), x), known.diagonal
         factor, diagonal = (
             factored(None) if is_dense is True else run_if(active & is_dense, factored, nothing)
         )
