@@ -363,3 +363,22 @@ def test_a_bundle_settles_where_the_optimal_value_is_zero(dtype):
     solutions = jax.vmap(solve)(targets)
     assert np.all(solutions.status == mp.Status.STATIONARY)
     np.testing.assert_allclose(solutions.x, targets, atol=np.finfo(dtype).eps ** 0.4)
+
+
+@pytest.mark.slow
+def test_no_lane_of_a_batch_goes_on_stepping_within_rounding(float32):
+    factors = np.random.default_rng(0).normal(size=(100, 16, 48))
+    targets = (factors @ factors.transpose(0, 2, 1) / (16 * 48)).astype("float32")
+    mirror = mp.VonNeumann(constraint=mp.Simplex())
+
+    def nearest(target):
+        return mp.minimize(lambda X: jnp.sum((X - target) ** 2), jnp.eye(16) / 16, mirror=mirror)
+
+    solutions = jit(jax.vmap(nearest))(targets)
+    # The nearest density matrix shifts all eigenvalues alike, if they stay positive.
+    eigenvalues = np.linalg.eigvalsh(targets.astype(float))
+    shift = (eigenvalues.sum(axis=1) - 1) / 16
+    assert np.all(eigenvalues[:, 0] > shift)
+    assert np.all(solutions.status == mp.Status.SUCCESS)
+    np.testing.assert_allclose(solutions.value, 16 * shift**2, rtol=1e-3, atol=1e-7)
+    assert np.max(solutions.steps) <= 40

@@ -47,6 +47,7 @@ class BarrierState(NamedTuple):
         reached: The length of the last accepted step, or that of its multipliers if it is less.
         decrement: What the last accepted step promised, ``dx' (H + S) dx``.
         is_rounded: Whether the gradient is as small as the value can resolve.
+        is_at_rest: Whether the last step was accurate, and no more than a few roundings of ``x``.
         warm_steps: How many active-set steps of a warm start are left, or -1 if they failed.
     """
 
@@ -59,6 +60,7 @@ class BarrierState(NamedTuple):
     reached: Array
     decrement: Array
     is_rounded: Array
+    is_at_rest: Array
     warm_steps: Array
 
 
@@ -94,15 +96,17 @@ class Barrier(Method):
 
     def patience(self, state: Any) -> Any:
         # After a warm start that failed, the cold one must first catch up with it.
-        return jnp.where(state.warm_steps < 0, 40, 8)
+        # At rest, only luck in the rounding could lower the gap.
+        return jnp.where(state.warm_steps < 0, 40, jnp.where(state.is_at_rest, 1, 8))
 
     def init(self, problem: Probed, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         base, zero = first.tangent, jnp.zeros_like(first.score.value)
         leaves = Leaves(problem)
         pairs, known = _start(leaves, base)
         step = NewtonStep(no_direction(unsolved(base.x), pairs, zero.dtype), zero)
+        no = zero > 0
         state = BarrierState(
-            base, pairs, step, known, zero + _PUSH, zero, zero, zero, zero > 0, jnp.int32(0)
+            base, pairs, step, known, zero + _PUSH, zero, zero, zero, no, no, jnp.int32(0)
         )
         if not _can_start_warm(leaves):
             return first, state
@@ -168,7 +172,9 @@ class Barrier(Method):
         slope_noise = rounding.SUM * rounding.epsilon(t) * dot(sizes, jnp.abs(solved.dx))
         accepted, shorter = judge(t, first, rise, slope - slope_noise, noise)
         is_warm = state.warm_steps > 0
-        accepted = tangent.is_finite & (starting | is_warm | accepted)
+        # Along a step of a few roundings, a line search would judge nothing but noise.
+        at_rest = _is_rounding(state, base.x, jnp.abs(first), jnp.abs(first)) & ~starting & ~is_warm
+        accepted = tangent.is_finite & (starting | is_warm | at_rest | accepted)
 
         estimate = _estimate(problem, state, new, -first, slope)
         estimate = jnp.where(accepted & ~starting, estimate, jnp.inf)
@@ -192,6 +198,7 @@ class Barrier(Method):
             0 * t + 0.5,
             t + jnp.inf,
             t < 0,
+            t < 0,
             state.warm_steps,
         )
         length = state.length * divide(shorter, t)
@@ -201,6 +208,7 @@ class Barrier(Method):
         following = select(accepted, select(starting, started, stepped), refused)
         cold = is_warm & ~(accepted & (state.warm_steps > 1))
         following = following._replace(
+            is_at_rest=at_rest & solved.is_accurate,
             push=jnp.where(cold, _PUSH, following.push),
             warm_steps=jnp.where(cold, -1, state.warm_steps - is_warm),
         )
@@ -210,6 +218,7 @@ class Barrier(Method):
         settled = is_warm & state.is_rounded & (estimate <= noise) & ~jnp.asarray(problem.has_bound)
         # Where a gap is to come, the complementarity shows progress long before the gap does.
         left = jnp.maximum(complementarity(following.pairs, t.dtype), noise)
+        left = jnp.where(accepted & ~is_warm & ~at_rest, left, jnp.inf)
         # A full step that the damping held back says nothing of progress: the next is longer.
         held_back = (dot(solved.dx, damping_of(state.known) * solved.dx) > -first / 2) & (first < 0)
         return Outcome(
@@ -217,7 +226,7 @@ class Barrier(Method):
             following._replace(step=state.step),
             t,
             jnp.where(settled, Status.PRECISION_LIMIT, ending),
-            jnp.where(problem.has_bound, jnp.where(accepted & ~is_warm, left, jnp.inf), estimate),
+            jnp.where(problem.has_bound, left, estimate),
             is_searching=~accepted | is_warm | (held_back & (state.length == 1) & ~starting),
         )
 
@@ -288,7 +297,7 @@ def _estimate(problem: Probed, state: Any, new: Iterate, decrement: Array, slope
     if problem.has_bound is True:
         return new.tangent.gap
     known, tangent, solved = state.known, new.tangent, state.step.direction.solution
-    weights, eps = problem.l1_weights(), rounding.epsilon(decrement)
+    weights = problem.l1_weights()
     pressure = jnp.abs(
         tangent.gradient + jnp.where(tangent.x == 0, 0, weights * jnp.sign(tangent.x))
     )
@@ -300,11 +309,16 @@ def _estimate(problem: Probed, state: Any, new: Iterate, decrement: Array, slope
     # Where the step lies in entries that it makes much larger, the minimum may be at infinity.
     growing = jnp.where(solved.dx * state.base.x > state.base.x**2 / 4, solved.dx, 0)
     confirmed &= dot(growing, known.diagonal * growing) <= decrement / 10
-    # A step of a few roundings of x confirms nothing, but needs no confirming unless it was damped.
+    # A step of a few roundings of x confirms nothing, but needs no confirming.
+    rounded = _is_rounding(state, tangent.x, estimate, decrement)
+    estimate = jnp.where(rounded, 0, jnp.where(confirmed, estimate, jnp.inf))
+    return jnp.where(solved.is_accurate, estimate, jnp.inf)
+
+
+def _is_rounding(state: BarrierState, x: Array, gain: Array, decrement: Array) -> Array:
+    """Whether a few roundings of ``x`` are worth ``gain``, and the step was not damped to that."""
+    known, solved, eps = state.known, state.step.direction.solution, rounding.epsilon(x)
     damped = dot(solved.dx, damping_of(known) * solved.dx)
     damped += rounding.SIGNIFICANT * eps * dot(solved.scaled, solved.scaled)
-    rounded = estimate <= (rounding.SUM * eps) ** 2 * dot(tangent.x, known.diagonal * tangent.x)
-    estimate = jnp.where(
-        rounded & (damped <= decrement / 2), 0, jnp.where(confirmed, estimate, jnp.inf)
-    )
-    return jnp.where(solved.is_accurate, estimate, jnp.inf)
+    small = gain <= (rounding.SUM * eps) ** 2 * dot(x, known.diagonal * x)
+    return small & (damped <= decrement / 2)
