@@ -44,13 +44,32 @@ def as_signs(b: Any) -> Any:
     return xp.where(known, xp.where(positive, 1.0, -1.0), np.nan)
 
 
+# The value, the gradient and the curvature are all written in exp(-|z|), so that XLA computes it
+# once. The derivative rules are needed at z = 0, where these forms have kinks that cancel.
+
+
+def _tail(z: Array) -> Array:
+    return jnp.exp(-jnp.abs(z))
+
+
+def _curvature(z: Array) -> Array:
+    return _tail(z) * (1 / (1 + _tail(z))) ** 2
+
+
 @jax.custom_jvp
-def _softplus(x: Array) -> Array:
-    # Without the selects of jax.nn.softplus, XLA vectorises this into the sum that follows.
-    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+def _error_probability(z: Array, sign: Array) -> Array:
+    """``sigmoid(-sign * z)``."""
+    return jnp.where(sign * z < 0, 1, _tail(z)) * (1 / (1 + _tail(z)))
 
 
-_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+@jax.custom_jvp
+def _log_loss(z: Array, sign: Array) -> Array:
+    """``softplus(-sign * z)``."""
+    return jnp.maximum(-sign * z, 0) + jnp.log1p(_tail(z))
+
+
+_error_probability.defjvps(lambda dz, _, z, sign: -sign * dz * _curvature(z), None)
+_log_loss.defjvps(lambda dz, _, z, sign: -sign * dz * _error_probability(z, sign), None)
 
 
 class _MarginLoss(TargetLoss):
@@ -69,10 +88,10 @@ class Logistic(_MarginLoss):
     traits = Traits(nonnegative=True, smoothness=0.25)
 
     def value(self, z: Array) -> Array:
-        return _softplus(-self.b * z)
+        return _log_loss(z, self.b)
 
     def gradient(self, z: Array) -> Array:
-        return -self.b * jax.nn.sigmoid(-self.b * z)
+        return -self.b * _error_probability(z, self.b)
 
     def mean(self, z: Array) -> Array:
         return jax.nn.sigmoid(z)
@@ -82,8 +101,7 @@ class Logistic(_MarginLoss):
         return xlogy(p, p) + xlogy(1 - p, 1 - p)
 
     def hessian(self, z: Array) -> Callable[[Array], Array]:
-        tail = jnp.exp(-jnp.abs(z))
-        curvature = tail / (1 + tail) ** 2
+        curvature = _curvature(z)
         return lambda dz: curvature * dz
 
     def gradient_mover(self, z: Array, direction: Array) -> Callable[[Array], Array]:
