@@ -7,11 +7,13 @@ from mirror_polyak_jax.certificates.box_dual import BoxDualGap
 from mirror_polyak_jax.certificates.cuts import CutBound
 from mirror_polyak_jax.certificates.exploitability import Exploitability
 from mirror_polyak_jax.certificates.fenchel import LiftedFenchelGap, PairGap, ResidualGap
+from mirror_polyak_jax.certificates.gram import GramGap
 from mirror_polyak_jax.certificates.known_value import KnownValue
 from mirror_polyak_jax.certificates.lagrangian import LagrangianBound
 from mirror_polyak_jax.certificates.weak_duality import WeakDuality
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.constrained.problem import Constrained
+from mirror_polyak_jax.problems.linear.least_squares import LeastSquares
 
 _KINDS: tuple[type[Certificate], ...] = (
     BoxDualGap,
@@ -25,8 +27,10 @@ _KINDS: tuple[type[Certificate], ...] = (
 )
 
 
-def certificate_for(problem: AbstractProblem, violation: Any = 0.0) -> Certificate:
-    """``violation`` is how far a feasible point may miss a constraint."""
+def certificate_for(problem: AbstractProblem, options: Any = None) -> Certificate:
+    """Two kinds need to know the accuracy that the solve's ``options`` ask for."""
     if isinstance(problem, Constrained):
-        return LagrangianBound(problem, violation)
+        return LagrangianBound(problem, options.violation(problem.dtype))
+    if isinstance(problem, LeastSquares):
+        return GramGap(problem, options.goal)
     return next(kind for kind in _KINDS if kind.applies_to(problem))(problem)

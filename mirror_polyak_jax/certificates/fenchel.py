@@ -105,7 +105,7 @@ class FenchelGap(Certificate):
         gap = jnp.where(feasible, jnp.minimum(gap, other), jnp.inf)
         if self._is_nonnegative:
             y, gap = jnp.where(score.value < gap, 0, y), jnp.minimum(gap, score.value)
-        return Answer(x, y, intercept), score._replace(gap=gap + _underflow(datafit.gradient(z)))
+        return Answer(x, y, intercept), score._replace(gap=gap + underflow(datafit.gradient(z)))
 
     @property
     def _is_nonnegative(self) -> bool:
@@ -126,7 +126,7 @@ class LiftedFenchelGap(FenchelGap):
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         z, pulled, gradients = self.problem.evaluate(points)
         score = self._score(points[0].x, z, points[1].u, pulled)
-        gap = score.gap + _underflow(self.model.datafit.gradient(z))
+        gap = score.gap + underflow(self.model.datafit.gradient(z))
         return Iterate(points, score._replace(gap=gap), gradients)
 
     def split(self, points: Any) -> tuple[Any, Any]:
@@ -193,7 +193,7 @@ class ResidualGap(FenchelGap):
         return self._certify(primal, z, bound.variables)
 
 
-def _underflow(y: Array) -> Array:
+def underflow(y: Array) -> Array:
     """The loss that can round to zero unseen, given its gradient."""
     tiny = y.size * float(jnp.finfo(y.dtype).tiny)
     return jnp.where(jnp.any(y != 0), jnp.asarray(tiny, y.dtype), 0)

@@ -1,67 +1,171 @@
-"""The duality gap of tall least squares from its Gram matrix, for many ``x`` and one ``A``.
+"""The duality gap of least squares from its Gram matrix ``G``, with no pass over the rows.
 
-The dual point is the exact residual ``y`` of ``x``, so ``A'y = G x + A'y0`` takes no pass over the
-rows. But it then rounds with the size of the targets, not of the residuals. The gap allows for
-that, and where the allowance is too large, the caller must turn to ``FenchelGap``.
+The dual point is the exact residual ``y`` of a point, so ``A'y = G x - A'b``. But that rounds with
+the size of the targets, not of the residuals. The gap allows for it, and where the allowance is too
+large for the tolerance, as with a nearly perfect fit or in float32, ``A'y`` comes from the rows.
+The gap itself is the one that ``fenchel.py`` describes.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirror_polyak_jax.certificates.base import Iterate, Score
+from mirror_polyak_jax.certificates.fenchel import FenchelGap, underflow
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.numerics import dot, matmul
+from mirror_polyak_jax.core.loops import packed_while_loop, run_if
+from mirror_polyak_jax.core.numerics import dot, matmul, select
 from mirror_polyak_jax.problems.base import Answer
-from mirror_polyak_jax.problems.linear.model import LinearModel
-from mirror_polyak_jax.problems.linear.normal_equations import NormalEquations
-from mirror_polyak_jax.problems.linear.penalties.base import Penalty
+from mirror_polyak_jax.problems.linear.least_squares import LeastSquares, Pair
 
 
-class Proof(NamedTuple):
-    """``floor`` is the allowance for rounding in the gap. The rounding may add as much again."""
+class _Fit(NamedTuple):
+    """In brief, the residual ``z`` of a point, and that of the witness, ``v``, which has mean 0.
 
-    answer: Answer
-    value: Array
-    gap: Array
-    floor: Array
+    Attributes:
+        intercept: The point's.
+        shift: What is taken from the witness's residual at that intercept, to leave ``v``.
+        loss: That of ``z``.
+        apart: ``|z - v|^2 / 2``, in the rows' weights.
+        cross: ``<z - v, v>``.
+        dual_loss: ``|v|^2 / 2``.
+        pulled: ``A'y``, where ``y`` is ``v`` times the weights.
+        error: The rounding of that, for a column of length 1.
+        noise: The rounding of ``loss``, beyond that of any sum.
+    """
+
+    intercept: Array | None
+    shift: Array
+    loss: Array
+    apart: Array
+    cross: Array
+    dual_loss: Array
+    pulled: Array
+    error: Array
+    noise: Array
 
 
-class GramGap:
-    """``loss``, ``pulled`` and ``intercept`` are those of the best fit with ``x = 0``."""
+class GramGap(FenchelGap):
+    """``goal(value, scale)`` is a gap that is small enough. It decides when to read the rows."""
 
-    def __init__(self, model: LinearModel, gram: Array) -> None:
-        self.model, self.gram, n = model, gram, model.operator.shape[0]
-        z = model.shift(model.zeros(n), None)
-        normal, squares = NormalEquations.at(model, z), jnp.diagonal(gram)
-        _, self.intercept, residual = normal.completed(model.zeros(len(gram)), z)
-        self.loss = model.datafit.value(residual)
-        self.center, self.pulled = normal.center, model.operator.rmatvec(normal.bend(residual))
-        if self.center is not None:  # Columns round with their length before centring.
-            squares += jnp.sum(normal.weights) * self.center**2
-        self.lengths, self.target_length = jnp.sqrt(squares), jnp.sqrt(dot(z, normal.bend(z)))
-        self.relative_error = rounding.SUM * n**0.5 * rounding.epsilon(gram)
+    model: LeastSquares
 
-    def certify(self, x: Array, penalty: Penalty) -> Proof:
-        intercept = self.intercept
-        if intercept is not None and self.center is not None:
-            intercept -= dot(self.center, x)
-        u = -(matmul(self.gram, x) + self.pulled)
-        loss = jnp.maximum(self.loss + dot(self.pulled - u, x) / 2, 0)
-        size = dot(self.lengths, jnp.abs(x)) + self.target_length  # Of the predictions' terms.
+    def __init__(self, problem: LeastSquares, goal: Callable[[Array, Array], Array]) -> None:
+        super().__init__(problem)
+        self.goal = goal
+        self.moments = moments = problem.moments
+        squares = jnp.diagonal(moments.gram)
+        if problem.has_intercept:  # Columns round with their length before centring.
+            squares += moments.a**2 / moments.weight
+        self.lengths = jnp.sqrt(squares)
+        n = problem.operator.shape[0]
+        self.relative_error = rounding.SUM * n**0.5 * rounding.epsilon(squares)
+
+    @staticmethod
+    def applies_to(problem: Any) -> bool:
+        return isinstance(problem, LeastSquares)
+
+    def split(self, points: Any) -> tuple[Any, Any]:
+        return points.x, points.witness
+
+    def project(self, primal: Any, witness: Any) -> tuple[Any, Any]:
+        return self.model.penalty.feasible(primal), witness
+
+    def admits(self, primal: Any, witness: Any) -> Any:
+        return self.model.penalty.geometry.admits(primal)
+
+    def scale(self, iterate: Iterate) -> Array:
+        return self._scale(iterate.points.x)
+
+    def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
+        def wants_rows(score: Score) -> Array:
+            """A cold start is about to be left, unless it is optimal."""
+            return active & (jnp.any(points.x != 0) | (score.gap <= 2 * score.noise))
+
+        fit, _, score = self._settled(*points, wants_rows)
+        # An infinity in A shows only here, and NaN is how the driver hears of bad data.
+        gap = jnp.where(jnp.all(jnp.isfinite(fit.pulled)), score.gap, jnp.nan)
+        return Iterate(points, score._replace(gap=gap), pulled=fit.pulled)
+
+    def certify(self, primal: Any, witness: Any) -> tuple[Answer, Score]:
+        model, (fit, factor, score) = self.model, self._settled(primal, witness, lambda _: True)
+        y = factor * model.datafit.gradient(model.predictions(witness, fit.intercept) - fit.shift)
+        return Answer(primal, y, fit.intercept), score
+
+    def _settled(
+        self, x: Array, witness: Array, wants_rows: Callable[[Score], Any]
+    ) -> tuple[_Fit, Array, Score]:
+        """By the Gram matrix, and again by the rows if that does not reach the goal."""
+
+        def read_rows(old: tuple[Pair, _Fit]) -> tuple[Pair, _Fit]:
+            # This copy must change, or XLA would read the rows whether asked to or not.
+            return jax.tree.map(jnp.zeros_like, old[0]), self._by_rows(*old[0])
+
+        def attempt(carry: Any) -> Any:
+            fit = run_if(carry[1], read_rows, (Pair(x, witness), carry[2][0]))[1]
+            factor, score = self._score_fit(x, fit)
+            proved = score.gap <= self.goal(score.value, self._scale(x))
+            return ~carry[1] & ~proved & wants_rows(score), yes, (fit, factor, score)
+
+        # A loop, so that the score is compiled once.
+        fit, yes = self._by_gram(x, witness), jnp.ones((), bool)
+        blank = fit, fit.loss, Score(*[fit.loss] * 6)
+        return packed_while_loop(lambda carry: carry[0], attempt, (yes, ~yes, blank))[2]
+
+    def _by_gram(self, x: Array, witness: Array) -> _Fit:
+        model, moments, (ab, bb) = self.model, self.moments, self.model.centred_targets
+        pulled, step = matmul(moments.gram, witness) - ab, x - witness
+        dual_loss = jnp.maximum(bb + dot(pulled - ab, witness), 0) / 2
+        apart, cross = dot(step, matmul(moments.gram, step)) / 2, dot(step, pulled)
+        loss = jnp.maximum(dual_loss + cross + apart, 0)
+        # The size of the terms that these were summed from.
+        size = dot(self.lengths, jnp.abs(witness) + jnp.abs(step)) + jnp.sqrt(moments.bb)
         error = self.relative_error * size
-        outwards = 1 if penalty.nonnegative else jnp.where(u < 0, -1, 1)
-        factor, gap = _gap(penalty, x, u + outwards * error * self.lengths, loss)
-        gap += 3 * error * size  # Twice for <x, u>, and once for the loss.
-        y = factor * self.model.datafit.gradient(self.model.predictions(x, intercept))
-        floor = gap - _gap(penalty, x, u, loss)[1]
-        return Proof(Answer(x, y, intercept), loss + penalty.value(x), gap, floor)
+        shift = -dot(moments.a, step) / moments.weight if model.has_intercept else 0 * size
+        intercept = model.best_intercept(x)
+        return _Fit(intercept, shift, loss, apart, cross, dual_loss, pulled, error, error * size)
 
+    def _by_rows(self, x: Array, witness: Array) -> _Fit:
+        model, datafit, image = self.model, self.model.datafit, self.model.operator.matvec(x)
+        zero = jnp.zeros_like(x, shape=())
 
-def _gap(penalty: Penalty, x: Array, u: Array, loss: Array) -> tuple[Array, Array]:
-    """The better factor for ``y``, of 1 and the one at which ``p*`` is 0, and the gap with it."""
-    whole, shrunk = penalty.fenchel_young(x, u)[0], penalty.shrunk(x, u)
-    if shrunk is None:
-        return jnp.ones_like(whole), whole
-    other = (1 - shrunk[0]) ** 2 * loss + shrunk[1]
-    return jnp.where(whole <= other, 1, shrunk[0]), jnp.where(whole <= other, whole, other)
+        def mean(z: Array) -> Array:
+            return jnp.sum(datafit.weigh(z)) / self.moments.weight if model.has_intercept else zero
+
+        if (intercept := model.best_intercept(x)) is not None:
+            intercept -= mean(model.shift(image, intercept))
+        z = model.shift(image, intercept)
+
+        def move(old: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jnp.zeros_like(x), old[1] + model.operator.matvec(old[0])
+
+        v = run_if(jnp.any(witness != x), move, (witness - x, z))[1]
+        shift = mean(v)
+        v -= shift
+        y = datafit.gradient(v)
+        sums = datafit.value(z), datafit.value(z - v), dot(z - v, y), dot(y, v) / 2
+        return _Fit(intercept, shift, *sums, model.operator.rmatvec(y), zero, underflow(y))
+
+    def _score_fit(self, x: Array, fit: _Fit) -> tuple[Array, Score]:
+        """The factor on the dual point, and the score."""
+        penalty, value = self.model.penalty, fit.loss + self.model.penalty.value(x)
+        outwards = 1 if penalty.nonnegative else jnp.where(fit.pulled > 0, -1, 1)
+        u = outwards * fit.error * self.lengths - fit.pulled
+        # The best of three factors: 0, 1, and the one at which p* is 0.
+        factor, gap = jnp.zeros_like(value), value
+        whole = jnp.ones_like(value), penalty.fenchel_young(x, u)[0]
+        for f, mismatch in filter(None, (whole, penalty.shrunk(x, u))):
+            divergence = fit.apart + (1 - f) * (fit.cross + (1 - f) * fit.dual_loss)
+            total = jnp.abs(divergence) + jnp.abs(mismatch)
+            factor, gap = select(total <= gap, (f, total), (factor, gap))
+        # <x, u> may be off by its rounding, and as much again from moving u outwards.
+        allowance = 2 * factor * fit.error * dot(self.lengths, jnp.abs(x)) + fit.noise
+        noise = fit.noise + rounding.SUM * rounding.epsilon(value) * value
+        return factor, Score(value, gap + allowance, noise, gap, 0 * noise, 0 * noise)
+
+    def _scale(self, x: Array) -> Array:
+        curvature = jnp.maximum(dot(x, matmul(self.moments.gram, x)), 0)
+        return curvature / 2 + self.model.penalty.value(x)

@@ -80,7 +80,8 @@ def positive(name: str, value: Any, *, or_zero: bool = False, scalar: bool = Tru
         raise ValueError(
             f"{name} must be a scalar, got shape {np.shape(value)}. Use jax.vmap for many values."
         )
-    if not is_traced(value):
+    plainly_good = isinstance(value, float) and 0 < value < np.inf  # NumPy's check is slow.
+    if not (plainly_good or is_traced(value)):
         kind = "non-negative" if or_zero else "positive"
         require(
             is_positive(value, or_zero=or_zero), f"{name} must be {kind} and finite, got {value}."

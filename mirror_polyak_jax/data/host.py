@@ -15,6 +15,17 @@ def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, shape[0], size))
 
 
+def copy_shifted(array: np.ndarray, origins: np.ndarray, out: np.ndarray) -> bool:
+    """Writes ``array - origins``, in the precision of ``array``. False if it may not be finite."""
+    moved = slice(None) if origins.all() else np.flatnonzero(origins)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for rows in row_blocks(array.shape):
+            np.copyto(out[rows], array[rows], casting="unsafe")
+            out[rows][:, moved] = array[rows][:, moved] - origins[moved]
+        flat = out.ravel("K")
+        return bool(np.isfinite(flat @ flat))
+
+
 def compressed(array: np.ndarray, dtype: Any) -> Any:
     """As CSR. SciPy's own conversion takes five times as long."""
     if np.isfortran(array):
@@ -25,16 +36,12 @@ def compressed(array: np.ndarray, dtype: Any) -> Any:
     return scipy.sparse.csr_array((array.ravel()[places].astype(dtype), columns, starts), (n, d))
 
 
-def symmetric_gram(array: np.ndarray, weights: np.ndarray | None, centred: bool) -> np.ndarray:
-    """``A' diag(weights) A``, with the mean row taken out of ``A`` if ``centred``.
-
-    BLAS computes one triangle of such a product, and XLA both.
-    """
-    roots = np.ones(len(array)) if weights is None else np.sqrt(weights)
-    gram, sums = np.zeros(array.shape[1:] * 2), np.zeros(array.shape[1])
-    with np.errstate(over="ignore", invalid="ignore"):
-        for rows in row_blocks(array.shape):
-            block = array[rows] if np.all(roots[rows] == 1) else array[rows] * roots[rows, None]
-            gram += block.T @ block
-            sums += roots[rows] @ block
-        return gram - np.outer(sums, sums / (roots @ roots)) if centred else gram
+def symmetric_gram(array: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """``A' diag(weights) A``. BLAS computes one triangle of such a product, and XLA both."""
+    if weights is None:
+        return array.T @ array
+    roots, gram = np.sqrt(weights), np.zeros(array.shape[1:] * 2)
+    for rows in row_blocks(array.shape):
+        block = array[rows] if np.all(roots[rows] == 1) else array[rows] * roots[rows, None]
+        gram += block.T @ block
+    return gram

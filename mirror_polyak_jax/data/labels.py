@@ -31,10 +31,12 @@ def as_labels(name: str, data: Any) -> Any:
     return np.asarray(labels) if checks.namespace(labels) is np else labels
 
 
-def classes_of(data: Any) -> Any:
+def classes_of(data: Any, *, binary: bool = False) -> Any:
     """The labels that occur, in the order of ``as_labels``. Of traced ones, the two extremes."""
     labels, columns = as_labels("b", data), columns_of(data)
     if checks.namespace(labels) is not np:
         return jnp.stack([jnp.min(labels), jnp.max(labels)])
+    if binary and labels.size and labels.dtype.kind in "biuf":  # Saves sorting them all.
+        labels = np.array([labels.min(), labels.max()])
     order = declared_order(data if columns is None else columns[0][1])
     return np.unique(labels) if order is None else np.asarray(order)[np.unique(labels)]

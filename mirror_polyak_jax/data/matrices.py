@@ -17,9 +17,9 @@ from mirror_polyak_jax.data.arrays import (
     float_dtype,
     require_finite,
 )
-from mirror_polyak_jax.data.host import compressed, row_blocks
+from mirror_polyak_jax.data.host import compressed, copy_shifted
 from mirror_polyak_jax.data.matrix_free import LinearOperator, MatrixFree
-from mirror_polyak_jax.data.operators import Dense, Operator
+from mirror_polyak_jax.data.operators import ColumnMajor, Dense, Operator
 from mirror_polyak_jax.data.origin import column_origins, full_column_origins, origin_of
 from mirror_polyak_jax.data.shifted import ShiftedDense
 from mirror_polyak_jax.data.sparse import Sparse
@@ -79,8 +79,13 @@ def without_zeros(A: Any) -> Any:
     return csr if csr.nnz <= 2 * _SPARSE * A.size else A
 
 
-def as_operator(A: Any, dtype: Any, *, centred: bool = False, weights: Any = None) -> Shifted:
-    """``A`` from ``as_matrix``. If ``centred``, columns that lie far from 0 are moved there."""
+def as_operator(
+    A: Any, dtype: Any, *, centred: bool = False, weights: Any = None, by_columns: bool = False
+) -> Shifted:
+    """``A`` from ``as_matrix``. If ``centred``, columns that lie far from 0 are moved there.
+
+    If ``by_columns``, a large and tall NumPy array is copied in that order.
+    """
     origin: Any = np.zeros(A.shape[1], dtype)
     if isinstance(A, LinearOperator):
         return Shifted(MatrixFree(A, dtype), origin)
@@ -93,7 +98,8 @@ def as_operator(A: Any, dtype: Any, *, centred: bool = False, weights: Any = Non
         return Shifted(Sparse.from_traced(values, rows, columns, A.shape), origin)
     if scipy.sparse.issparse(A):
         return _from_csr(A, dtype, centred)
-    return _from_dense(A, dtype, column_origins(A, weights, dtype) if centred else origin)
+    origin = column_origins(A, weights, dtype) if centred else origin
+    return _from_dense(A, dtype, origin, by_columns)
 
 
 def as_payoffs(A: Any, dtype: Any) -> Shifted:
@@ -104,7 +110,7 @@ def as_payoffs(A: Any, dtype: Any) -> Shifted:
     return _from_dense(A, dtype, origin_of(xp.min(xp.asarray(A)), xp.max(xp.asarray(A)), dtype))
 
 
-def _from_dense(A: Any, dtype: Any, origin: Any) -> Shifted:
+def _from_dense(A: Any, dtype: Any, origin: Any, by_columns: bool = False) -> Shifted:
     moves = checks.namespace(origin) is jnp or origin.any()
     if isinstance(A, jax.Array):
         matrix = A.astype(dtype)
@@ -113,19 +119,13 @@ def _from_dense(A: Any, dtype: Any, origin: Any) -> Shifted:
         matrix = matrix - jnp.broadcast_to(origin, A.shape) if moves else matrix
         require_finite("A", matrix, A)
         return Shifted(Dense(matrix), origin)
-    # A copy, since the caller may reuse A. The origin is subtracted in the precision of A.
-    copy, squares = aligned(A.shape, dtype, np.empty), 0
-    origins = np.broadcast_to(origin, A.shape[1])
-    moved = slice(None) if origins.all() else np.flatnonzero(origins)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for rows in row_blocks(A.shape):
-            block = copy[rows]
-            np.copyto(block, A[rows], casting="unsafe")
-            block[:, moved] = A[rows][:, moved] - origins[moved]
-            squares += np.vdot(block, block)
-    if not np.isfinite(squares):
+    # A copy, since the caller may reuse A.
+    by_columns = by_columns and A.size > _SMALL and A.shape[0] > A.shape[1]
+    stored = aligned(A.shape[::-1] if by_columns else A.shape, dtype, np.empty)
+    copy = stored.T if by_columns else stored
+    if not copy_shifted(A, np.broadcast_to(origin, A.shape[1]), copy):
         require_finite("A", copy, A)
-    return Shifted(Dense(jax.device_put(copy)), origin)
+    return Shifted((ColumnMajor if by_columns else Dense)(jax.device_put(stored)), origin)
 
 
 def _from_csr(csr: Any, dtype: Any, centred: bool) -> Shifted:

@@ -20,7 +20,7 @@ def origin_of(low: Any, high: Any, dtype: Any) -> Any:
     xp = checks.namespace(low, high)
     low, high = (xp.asarray(end, float if xp is np else None) for end in (low, high))
     with np.errstate(over="ignore", invalid="ignore"):
-        nearer = xp.clip(xp.zeros_like(low), low, high)
+        nearer = xp.minimum(xp.maximum(low, 0), high)
         origin = xp.where(xp.abs(nearer) > high - low, nearer, 0).astype(dtype)
     origin = xp.where(xp.isfinite(origin), origin, 0)
     return origin if xp is np else lax.stop_gradient(origin)

@@ -12,6 +12,7 @@ from mirror_polyak_jax.methods.linear.dual_coordinates import DualCoordinates
 from mirror_polyak_jax.methods.linear.dual_newton import DualNewton
 from mirror_polyak_jax.methods.linear.exact_cuts.method import ExactCuts
 from mirror_polyak_jax.methods.linear.kinked import KinkBarrier
+from mirror_polyak_jax.methods.linear.proximal_newton.gram import GramNewton
 from mirror_polyak_jax.methods.linear.proximal_newton.method import ProximalNewton
 from mirror_polyak_jax.methods.linear.sweeps_first import SweepsFirst
 from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
@@ -21,6 +22,7 @@ from mirror_polyak_jax.problems.constrained.problem import Constrained
 # The first that supports a problem is its default.
 _METHODS: tuple[Method, ...] = (
     ExactCuts(),
+    GramNewton(),
     ProximalNewton(),
     DualNewton(),
     DualCoordinates(),

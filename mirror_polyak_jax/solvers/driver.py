@@ -55,7 +55,7 @@ class Driver:
     ) -> None:
         self.original, self.method, self.options, self.axes = original, method, options, axes
         self.problem = method.formulate(original)
-        self.certificate = certificate_for(self.problem, options.violation(original.dtype))
+        self.certificate = certificate_for(self.problem, options)
 
     def assess(self, points: Any) -> Iterate:
         return self.certificate.assess(vary(points, self.axes), jnp.ones((), bool))

@@ -52,6 +52,12 @@ class Options(PyTreeNode):
         plain = callback is None or inspect.isroutine(callback)
         self.progress: Any = callback if plain else _Callback(callback)
 
+    def goal(self, value: Array, scale: Array) -> Array:
+        """A gap that every stopping rule accepts, given the objective's value and scale."""
+        size = jnp.where(self.is_default, jnp.minimum(jnp.abs(value), scale), jnp.abs(value))
+        atol = jnp.asarray(0 if self.atol is None else self.atol, value.dtype)
+        return atol + jnp.asarray(self.rtol, value.dtype) * size
+
     def violation(self, dtype: Any) -> Array:
         """The relative violation that counts as feasible: ``rtol``, or its default if that is 0."""
         rtol = jnp.asarray(self.rtol, dtype)

@@ -42,6 +42,7 @@ def _pack(driver: Driver, cache: _Cache) -> dict[str, Any]:
 def store(driver: Driver, run: Run, solution: Solution) -> dict[str, Any]:
     best = Answer(solution.x, solution.dual, solution.intercept)
     last = finite_part(driver.problem.answer(run.loop.current.points))._replace(x=solution.x_last)
+    last = last._replace(dual=best.dual) if last.dual is None else last
     best, last = map(driver.original.to_user, (best, last))
     stable = checkpoint.Stable(best, last, solution.x_average, solution.steps)
     # A solve with constraints may return a point near the best one, whose value differs.

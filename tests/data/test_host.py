@@ -3,9 +3,11 @@
 import jax
 import numpy as np
 import pytest
+from helpers import slow
 from sklearn.linear_model import Ridge
 
 import mirror_polyak_jax as mp
+from mirror_polyak_jax.data.operators import ColumnMajor
 from mirror_polyak_jax.data.sparse import Sparse
 
 
@@ -52,5 +54,32 @@ def test_the_gram_matrix_is_that_of_the_weighted_and_centred_rows(intercept):
     A, weights = rng.normal(2, 1, (9000, 5)), np.r_[np.ones(7000), rng.integers(3, size=2000)]
     problem = mp.lasso(A, A[:, 0], 1.0, intercept=intercept, sample_weight=weights)
     rows = A - intercept * np.average(A, 0, weights)
-    np.testing.assert_allclose(problem.gram, rows.T @ (weights[:, None] * rows), rtol=1e-9)
-    assert jax.eval_shape(lambda A: mp.lasso(A, A[:, 0], 1.0).gram, A) is None
+    np.testing.assert_allclose(problem.moments.gram, rows.T @ (weights[:, None] * rows), rtol=1e-9)
+    assert jax.eval_shape(lambda A: mp.lasso(A, A[:, 0], 1.0).moments, A) is None
+
+
+@pytest.mark.parametrize(
+    ("model", "order", "options"),
+    [
+        (mp.lasso, "F", {}),
+        slow(mp.ridge, "C", {}),
+        slow(mp.logistic, "F", {}),
+        slow(mp.logistic, "C", {"l1": 30.0}),
+        slow(mp.multinomial, "C", {}),
+        slow(mp.hinge, "F", {}),
+    ],
+)
+def test_a_large_tall_table_is_stored_by_columns_and_fits_as_by_rows(model, order, options, dtype):
+    rng = np.random.default_rng(2)
+    A = np.array(rng.normal(size=(6000, 45)), order=order)
+    b = A[:, :3].sum(1) + rng.normal(size=6000) > 0
+    A[:, 4] += 1000
+    by_columns, by_rows = (
+        model(table, b, 3.0, intercept=True, **options) for table in (A, jax.numpy.asarray(A))
+    )
+    assert isinstance(by_columns.operator, ColumnMajor)
+    assert not isinstance(by_rows.operator, ColumnMajor)
+    A[:] = 0  # The problem holds a copy.
+    found, expected = (mp.solve(problem, rtol=1e-4) for problem in (by_columns, by_rows))
+    assert found.success and abs(found.value / expected.value - 1) < 1e-4
+    np.testing.assert_allclose(found.x, expected.x, atol=0.02)

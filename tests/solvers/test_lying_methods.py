@@ -10,6 +10,7 @@ import mirror_polyak_jax as mp
 from mirror_polyak_jax import certificates
 from mirror_polyak_jax.methods.base import Method
 from mirror_polyak_jax.solvers.defaults import method_for
+from mirror_polyak_jax.solvers.options import Options
 
 rng = np.random.default_rng(0)
 A, b = rng.standard_normal((12, 3)), 3 + rng.standard_normal(12)
@@ -38,7 +39,7 @@ class Liar(Method):
         return self.honest.formulate(problem)
 
     def init(self, problem, first, assess):
-        SEEN.add(type(certificates.certificate_for(problem)))
+        SEEN.add(type(certificates.certificate_for(problem, Options(problem.dtype, None, None, 0))))
         return self.honest.init(problem, first, assess)
 
     def distorted(self, tree):
@@ -125,6 +126,7 @@ CASES = {
         SHIFTED + cp.norm1(x),
         [x >= 0],
     ),
+    "ridge": (solving(mp.ridge(A, b, 1.0, intercept=True)), None, SHIFTED + RIDGE, []),
     "lifted ridge": (solving(mp.ridge(A, b, 1.0)), mp.MirrorPolyak, LOSS + RIDGE, []),
     "own penalty": (
         solving(mp.fenchel(A, mp.losses.Squared(b), 1.0, regularizer=OwnL1(), intercept=True)),
@@ -177,4 +179,4 @@ def test_the_gap_holds_whatever_a_method_says(name):
 def test_those_cases_meet_every_certificate():
     for run, named, *_ in CASES.values():
         jax.eval_shape(lambda run=run, named=named: run(0.0, method=Liar(named, 0, 1.0, 0.0)).x)
-    assert {*certificates._KINDS, certificates.LagrangianBound} == SEEN
+    assert {*certificates._KINDS, certificates.LagrangianBound, certificates.GramGap} == SEEN

@@ -17,12 +17,12 @@ from mirror_polyak_jax.data.frames import (
     row_labels,
     warn_if_reordered,
 )
-from mirror_polyak_jax.data.host import symmetric_gram
 from mirror_polyak_jax.data.matrices import as_matrix, as_operator, without_zeros
 from mirror_polyak_jax.data.origin import column_origins
 from mirror_polyak_jax.problems.base import Problem
 from mirror_polyak_jax.problems.linear.datafit import Datafit
 from mirror_polyak_jax.problems.linear.kinked_model import KinkedModel
+from mirror_polyak_jax.problems.linear.least_squares import moments_on_host
 from mirror_polyak_jax.problems.linear.losses.base import Loss, as_abstract_loss
 from mirror_polyak_jax.problems.linear.model import LinearModel, Origin
 from mirror_polyak_jax.problems.linear.penalties.base import Regularizer
@@ -30,8 +30,6 @@ from mirror_polyak_jax.problems.linear.penalties.elastic_net import L2, as_penal
 
 # The rounding error of a typical target, as a share of the targets' spread.
 _NOTICEABLY_LOST, _MOSTLY_LOST = 1e-4, 1e-2
-# Least squares on tall data is solved with its Gram matrix, for up to this many columns.
-_GRAM_COLUMNS = 500
 
 
 def _cast(name: str, tree: Any, dtype: Any) -> Any:
@@ -98,17 +96,6 @@ def _is_zero(value: Any) -> bool:
     return not checks.is_traced(value) and float(value) == 0
 
 
-def _gram_on_host(model: LinearModel) -> Any:
-    """None where XLA has to form it, or is as fast, as it is in float32."""
-    array, weights, (n, d) = model.matrix, model.datafit.weights, model.operator.shape
-    if array is None or not model.datafit.loss.traits.quadratic or d > min(n, _GRAM_COLUMNS):
-        return None
-    if array.dtype != np.float64 or not checks.is_on_host(array, weights):
-        return None
-    weights = None if weights is None else np.asarray(weights)
-    return symmetric_gram(np.asarray(array), weights, model.has_intercept)
-
-
 def _warn_of_row_order(named: dict[str, Any]) -> None:
     for (name, labels), (other_name, other) in itertools.combinations(named.items(), 2):
         warn_if_reordered(other_name, other, name, labels)
@@ -163,7 +150,7 @@ def linear_model(
     weights = None if sample_weight is None else _as_weights(sample_weight, n, dtype)
     datafit = Datafit(_cast("b", residual_loss, dtype), weights)
     operator, row = as_operator(
-        without_zeros(matrix), dtype, centred=bool(intercept), weights=weights
+        without_zeros(matrix), dtype, centred=bool(intercept), weights=weights, by_columns=True
     )
     origin = None
     if intercept:
@@ -183,7 +170,7 @@ def linear_model(
             origin = origin._replace(target=origin.target - origin.target.mean())
     kind = KinkedModel if whole_loss.traits.kinked else LinearModel
     model = kind(operator, _cast("b", target, dtype), datafit, penalty, origin)
-    model, labels = model._replace(gram=_gram_on_host(model)), getattr(loss, "sorted_labels", None)
+    model.moments, labels = moments_on_host(model), getattr(loss, "sorted_labels", None)
     return model._replace(labels=labels, columns=column_names(A), has_offset=offset is not None)
 
 

@@ -48,7 +48,7 @@ class LinearModel(AbstractProblem):
     labels: Any = None
     columns: Any = None
     has_offset = False
-    gram: Any = None  # The Hessian of a squared loss, if it was formed with the problem.
+    moments: Any = None  # For a squared loss: ``Moments``, once they have been formed.
 
     def __init__(
         self,

@@ -72,7 +72,7 @@ class NormalEquations:
 
         divide_sum = intercept_solver(datafit, v, extra) if model.has_intercept else None
         normal = cls(model.operator, bend, model.penalty.l2, divide_sum, v)
-        normal.known_gram = model.gram
+        normal.known_gram = model.moments and model.moments.gram
         return normal
 
     @functools.cached_property

@@ -55,7 +55,7 @@ class Hessian(Preconditioner):
         self.has_rough_version = (
             self.rows >= min(self.n, tuning.FEWEST_SAMPLED_ROWS * self.d)
             and self.build_cost(exact=True) > worth_it
-            and problem.gram is None
+            and problem.moments is None
             and (self.rows < self.n or self.dtype != jnp.float32)
         )
 
@@ -72,7 +72,7 @@ class Hessian(Preconditioner):
         return self.d
 
     def build_cost(self, *, first: bool = False, exact: bool = False) -> float:
-        gram = self.operator.gram_cost() if self.problem.gram is None else 0
+        gram = self.operator.gram_cost() if self.problem.moments is None else 0
         if self.has_rough_version and not exact:
             gram = (
                 self.rows

@@ -7,18 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mirror_polyak_jax.certificates.base import Iterate
-from mirror_polyak_jax.core.factorizations import solve_triangular
-from mirror_polyak_jax.core.linalg import factorize
 from mirror_polyak_jax.core.line_search import backtrack, judge
 from mirror_polyak_jax.core.numerics import divide, dot, largest_entry, like
-from mirror_polyak_jax.core.rounding import epsilon
-from mirror_polyak_jax.data.operators import Dense
 from mirror_polyak_jax.methods.base import Assess, Context, Method, Proposal
 from mirror_polyak_jax.methods.linear.predictions import refreshed
 from mirror_polyak_jax.methods.linear.proximal_newton import tuning
 from mirror_polyak_jax.methods.linear.proximal_newton.working_set import NewtonModel, prepare
 from mirror_polyak_jax.problems.base import AbstractProblem
-from mirror_polyak_jax.problems.linear.datafit import Datafit
 from mirror_polyak_jax.problems.linear.model import LinearModel, Position
 
 
@@ -55,25 +50,12 @@ class ProximalNewton(Method):
             return problem
         return problem._replace(prepared=prepare(jax.tree.map(lax.stop_gradient, problem)))
 
-    def stand_in(self, problem: Any) -> AbstractProblem | None:
-        (n, d), gram = problem.operator.shape, problem.prepared.gram
-        if gram is None or n < tuning.TALL * d or problem.operator.stored < tuning.LARGE:
-            return None
-        # A square least-squares problem with the same Hessian and the same gradient at 0.
-        problem = jax.tree.map(lax.stop_gradient, problem)
-        upper, scale = factorize(gram, epsilon(gram))
-        pulled = scale * problem.operator.rmatvec(problem.null_dual())
-        target = -solve_triangular(upper.T, pulled)
-        datafit, operator = Datafit(problem.datafit.loss, None), Dense(upper / scale[None, :])
-        square = LinearModel(operator, target, datafit, problem.penalty, None)
-        return square._replace(prepared=problem.prepared)
-
     def init(self, problem: LinearModel, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         peak = largest_entry((first.points[:2], problem.warm_start))
         return first, NewtonState(jnp.zeros_like(peak), peak, peak + jnp.inf)
 
     def patience(self, state: Any) -> Any:
-        return 4  # Each step solves its model nearly to rounding.
+        return tuning.PATIENCE
 
     def ask(self, problem: LinearModel, current: Iterate, state: Any, context: Context) -> Proposal:
         position, penalty = current.points, problem.penalty

@@ -2,8 +2,8 @@
 
 # Which columns.
 FEW_COLUMNS = 32  # Up to this many, the Hessian is formed.
-MOST_COLUMNS = 500  # And up to this many for tall data, if it costs few enough products with A:
-GRAM_EACH_STEP, GRAM_ONCE = 32, 1000  # A squared loss needs it only once.
+# And for tall data, if it costs this few products with A. A squared loss needs it only once.
+GRAM_EACH_STEP, GRAM_ONCE = 32, 1000
 ALL_UNKNOWNS_COUPLED = 300  # And for several outputs, where it is formed from products.
 FEWEST_NEW = 30  # Otherwise the support may double in a step, or grow by this many.
 BISECTIONS = 8  # For the violation from which columns join.
@@ -11,6 +11,7 @@ TALL, LARGE = 4, 2**17  # Rows for each column, and entries, from which a path h
 
 # The quadratic model.
 FORCING = 0.3  # The most of the violation that may be left.
+PATIENCE = 4  # Idle steps that end a solve. Each solves its model nearly to rounding.
 MARGIN = 0.2  # The last step aims at this share of the tolerance.
 SWEEPS, DENSE_SWEEPS = 5, 8  # Of coordinate descent, before each Newton step on the signs.
 MOST_ROUNDS, MOST_CG_ROUNDS = 40, 4  # Of both, with the Hessian formed and without.

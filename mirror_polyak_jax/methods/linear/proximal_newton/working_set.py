@@ -25,40 +25,44 @@ from mirror_polyak_jax.methods.linear.proximal_newton.orthant import (
     minimize_over_orthants,
     steepest,
 )
+from mirror_polyak_jax.problems.linear.least_squares import GRAM_COLUMNS
 from mirror_polyak_jax.problems.linear.model import LinearModel, Position
 from mirror_polyak_jax.problems.linear.normal_equations import NormalEquations
 
 
 class Prepared(NamedTuple):
-    """What depends on the data alone. ``gram`` is the Hessian of a squared loss."""
+    """What depends on the data alone."""
 
-    gram: Array | None = None
     squares: Array | None = None
     columns: Columns | None = None
 
 
-def _uses_all_columns(problem: LinearModel) -> bool:
+def uses_all_columns(problem: LinearModel) -> bool:
     operator, (n, d) = problem.operator, problem.operator.shape
     if problem.outputs:
         return d * math.prod(problem.outputs) <= tuning.ALL_UNKNOWNS_COUPLED
+    if d <= tuning.FEW_COLUMNS:
+        return True
     once = problem.datafit.loss.traits.quadratic or not has_fast_loops()
     products = operator.gram_cost() / operator.product_cost
     cheap = products <= (tuning.GRAM_ONCE if once else tuning.GRAM_EACH_STEP)
-    return d <= tuning.FEW_COLUMNS or (cheap and d <= min(n, tuning.MOST_COLUMNS))
+    return cheap and d <= min(n, GRAM_COLUMNS)
+
+
+def exact_forcing(x: Array) -> float:
+    """For a model that is the objective itself, and so worth solving nearly to rounding."""
+    return epsilon(x) ** 0.6
 
 
 def prepare(problem: LinearModel) -> Prepared:
     operator = problem.operator
     weights = problem.datafit.weigh(jnp.ones_like(problem.penalty.lam, shape=operator.shape[0]))
-    if not _uses_all_columns(problem):
-        if problem.outputs or not (operator.has_entries and has_fast_loops()):
-            return Prepared(squares=operator.column_squares(weights))
-        columns = operator.by_columns()
-        return Prepared(
-            squares=column_squares(columns, weights, operator.shape[1]), columns=columns
-        )
-    constant = problem.datafit.loss.traits.quadratic and not problem.outputs
-    return Prepared(NormalEquations.at(problem, weights).gram() if constant else None)
+    if uses_all_columns(problem):
+        return Prepared()
+    if problem.outputs or not (operator.has_entries and has_fast_loops()):
+        return Prepared(squares=operator.column_squares(weights))
+    columns = operator.by_columns()
+    return Prepared(column_squares(columns, weights, operator.shape[1]), columns)
 
 
 class NewtonModel:
@@ -76,9 +80,9 @@ class NewtonModel:
     def minimize(self, forcing: Any, active: Array) -> tuple[Array, Array]:
         """The coefficients, and ``A`` times their change."""
         problem, allowed = self.problem, jnp.ones_like(self.x, bool)
-        if _uses_all_columns(problem):
+        if uses_all_columns(problem):
             hessian = self._whole_hessian()
-            forcing = epsilon(self.x) ** 0.6 if problem.datafit.loss.traits.quadratic else forcing
+            forcing = exact_forcing(self.x) if problem.datafit.loss.traits.quadratic else forcing
         else:
             allowed = self._working_set()
             hessian = self._partial_hessian(allowed)
@@ -94,8 +98,7 @@ class NewtonModel:
     def _whole_hessian(self) -> Hessian:
         if self.problem.outputs:
             return DenseHessian(as_dense(self._product, self.x.ravel()))
-        gram = self.problem.prepared.gram
-        return DenseHessian((self.normal.gram() if gram is None else gram) + jnp.diag(self.l2))
+        return DenseHessian(self.normal.gram() + jnp.diag(self.l2))
 
     def _partial_hessian(self, allowed: Array) -> Hessian:
         problem, datafit = self.problem, self.problem.datafit

@@ -39,9 +39,11 @@ def as_signs(b: Any) -> Any:
         xp.all(known), "b has more than two classes. Use mp.multinomial, or mp.ridge for numbers."
     )
     positive = (labels == high) & ((high > low) | (high > xp.zeros_like(high)))
-    if xp is jnp and jnp.issubdtype(labels.dtype, jnp.floating):
+    if xp is np:
+        return 2.0 * positive - 1
+    if jnp.issubdtype(labels.dtype, jnp.floating):
         known &= jnp.isfinite(labels)
-    return xp.where(known, xp.where(positive, 1.0, -1.0), np.nan)
+    return jnp.where(known, jnp.where(positive, 1.0, -1.0), np.nan)
 
 
 # The value, the gradient and the curvature are all written in exp(-|z|), so that XLA computes it
@@ -74,7 +76,8 @@ _log_loss.defjvps(lambda dz, _, z, sign: -sign * dz * _error_probability(z, sign
 
 class _MarginLoss(TargetLoss):
     def __init__(self, b: Any) -> None:
-        self.b, self.row_index, self.sorted_labels = as_signs(b), row_labels(b), classes_of(b)
+        self.b, self.row_index = as_signs(b), row_labels(b)
+        self.sorted_labels = classes_of(b, binary=True)
 
     def _signed_bounds(self, near: float, far: float) -> tuple[Array, Array]:
         """The bounds on ``y`` for ``near <= -b y <= far``."""

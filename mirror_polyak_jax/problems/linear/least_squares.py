@@ -1,0 +1,99 @@
+"""Least squares through its moments, so that a step takes no pass over the rows."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.numerics import dot
+from mirror_polyak_jax.data.host import symmetric_gram
+from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.problems.linear.model import LinearModel
+
+# Tall data is solved with its Gram matrix, for up to this many columns.
+GRAM_COLUMNS = 500
+
+
+class Moments(NamedTuple):
+    """Weighted sums over the rows ``a`` and their targets ``b``.
+
+    With an intercept, ``gram`` is that of the centred rows. The others are never centred.
+    """
+
+    gram: Any
+    weight: Any
+    a: Any
+    b: Any = None
+    ab: Any = None
+    bb: Any = None
+
+
+def moments_on_host(model: LinearModel) -> Moments | None:
+    """None where XLA has to form the Gram matrix, or is as fast, as it is in float32."""
+    rows, weights, (n, d) = model.operator.on_host(), model.datafit.weights, model.operator.shape
+    if rows is None or not model.datafit.loss.traits.quadratic or d > min(n, GRAM_COLUMNS):
+        return None
+    if rows.dtype != np.float64 or not checks.is_on_host(weights):
+        return None
+    w = np.ones(n) if weights is None else np.asarray(weights)
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram, weight, a = symmetric_gram(rows, None if weights is None else w), w.sum(), w @ rows
+        gram -= np.outer(a, a / weight) if model.has_intercept else 0
+        moments = Moments(gram, weight, a)
+        if model.outputs or not checks.is_on_host(model.target):
+            return moments
+        b = np.asarray(model.target)
+        wb = b if weights is None else w * b
+        return moments._replace(b=wb.sum(), ab=wb @ rows, bb=wb @ b)
+
+
+def moments_of(model: LinearModel) -> Moments:
+    """For one output. Whatever the problem already holds is not formed again."""
+    known, operator = model.moments, model.operator
+    if known is not None and known.ab is not None:
+        return known
+    w, wb = map(model.datafit.weigh, (jnp.ones_like(model.target), model.target))
+    weight, (a, ab) = jnp.sum(w), operator.rmatvec_pair(w, wb)
+    center = a / weight if model.has_intercept else None
+    gram = operator.gram(w, center) if known is None else known.gram
+    return Moments(gram, weight, a, jnp.sum(wb), ab, dot(wb, model.target))
+
+
+class Pair(NamedTuple):
+    """A point, and one near it whose residual is the dual point."""
+
+    x: Array
+    witness: Array
+
+
+class LeastSquares(LinearModel):
+    """A model with all its ``moments``. Its points are a ``Pair``. The intercept follows."""
+
+    @classmethod
+    def of(cls, model: LinearModel) -> "LeastSquares":
+        problem = object.__new__(cls)
+        vars(problem).update(vars(model))
+        return problem
+
+    @property
+    def centred_targets(self) -> tuple[Array, Array]:
+        """The moments ``ab`` and ``bb``, with the mean target taken out by an intercept."""
+        moments = self.moments
+        mean = moments.b / moments.weight if self.has_intercept else 0
+        return moments.ab - mean * moments.a, moments.bb - mean * moments.b
+
+    def best_intercept(self, x: Array) -> Array | None:
+        moments = self.moments
+        return (moments.b - dot(moments.a, x)) / moments.weight if self.has_intercept else None
+
+    def start(self) -> Any:
+        return self.points(self.warm_start or Answer(self.zeros(self.operator.shape[1])))
+
+    def points(self, answer: Answer) -> Any:
+        x = self.penalty.feasible(jnp.asarray(answer.x))
+        return Pair(x, x)
+
+    def answer(self, points: Any) -> Answer:
+        return Answer(points.x, None, self.best_intercept(points.x))
