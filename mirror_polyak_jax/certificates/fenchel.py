@@ -71,13 +71,16 @@ class FenchelGap(Certificate):
         curvature = dot(image, hessian(image)) + dot(model.penalty.l2 * x, x)
         return curvature / 2 + model.penalty.geometry.penalty(x)
 
-    def _score(self, x: Array, z: Array, v: Array | None, pulled: Array) -> Score:
-        """``pulled`` is ``A'y``. A ``v`` of None stands for ``z`` itself."""
-        datafit, penalty = self.model.datafit, self.model.penalty
-        estimate, bound = (0, 0) if v is None else datafit.divergence(z, v)
+    def _score_pair(self, x: Array, z: Array, v: Array, pulled: Array) -> Score:
+        datafit = self.model.datafit
+        return self._score(x, datafit.value_and_noise(z), datafit.divergence(z, v), pulled)
+
+    def _score(self, x: Array, loss: Any, divergence: Any, pulled: Array) -> Score:
+        """From the datafit's value with its noise, its ``divergence``, and ``A'y``."""
+        penalty, (loss, noise), (estimate, bound) = self.model.penalty, loss, divergence
         mismatch, mismatch_noise = penalty.fenchel_young(x, -pulled)
-        (loss, noise), own = datafit.value_and_noise(z), penalty.value(x)
-        noise += rounding.SUM * rounding.epsilon(z) * jnp.abs(own)
+        own = penalty.value(x)
+        noise += rounding.SUM * rounding.epsilon(x) * jnp.abs(own)
         gap = bound + jnp.abs(mismatch) + rounding.SUM * mismatch_noise
         return Score(
             loss + own, gap, noise, estimate + mismatch, mismatch_noise, 0 * mismatch_noise
@@ -98,7 +101,7 @@ class FenchelGap(Certificate):
         (x, intercept), datafit = primal, self.model.datafit
         y, price = (datafit.gradient(v), 0) if intercept is None else balanced_dual(datafit, v, z)
         pulled = self.model.operator.rmatvec(y)
-        score, (factor, other) = self._score(x, z, v, pulled), self._shrunk(x, z, y, pulled)
+        score, (factor, other) = self._score_pair(x, z, v, pulled), self._shrunk(x, z, y, pulled)
         feasible = intercept is None or is_balanced(datafit, v, jnp.abs(intercept), rounding.SUM)
         gap = jnp.where(jnp.isnan(score.gap + price), jnp.inf, score.gap + price)
         y = jnp.where(other < gap, factor * y, y)
@@ -125,7 +128,7 @@ class LiftedFenchelGap(FenchelGap):
 
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         z, pulled, gradients = self.problem.evaluate(points)
-        score = self._score(points[0].x, z, points[1].u, pulled)
+        score = self._score_pair(points[0].x, z, points[1].u, pulled)
         gap = score.gap + underflow(self.model.datafit.gradient(z))
         return Iterate(points, score._replace(gap=gap), gradients)
 
@@ -160,13 +163,16 @@ class ResidualGap(FenchelGap):
 
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         datafit, (x, intercept, v) = self.model.datafit, points
-        feasible: Any = True
-        if intercept is not None:
-            shift, feasible = best_intercept_shift(datafit, v, active)
+        if intercept is None:
+            y, loss, feasible = datafit.gradient(v), datafit.value_and_noise(v), jnp.bool(True)
+        else:
+            shift, local = best_intercept_shift(datafit, v, active)
             intercept, v = intercept + shift, v + like(shift, v)
-        y = datafit.gradient(v) if intercept is None else balanced_dual(datafit, v, v)[0]
+            # As in ``balanced_dual``, but the search has left its last Newton step and its value.
+            y = datafit.gradient(v) + datafit.hessian(v)(like(local.step, v))
+            loss, feasible = (local.value, local.noise), local.settled
         pulled = self.model.operator.rmatvec(y)
-        score = self._score(x, v, None, pulled)
+        score = self._score(x, loss, (0, 0), pulled)
         score = score._replace(gap=jnp.minimum(score.gap, self._shrunk(x, v, y, pulled)[1]))
         gap, excess = (jnp.where(feasible, a, jnp.inf) for a in (score.gap, score.excess))
         gap = jnp.minimum(gap, score.value) if self._is_nonnegative else gap

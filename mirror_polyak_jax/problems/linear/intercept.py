@@ -68,8 +68,8 @@ def balanced_dual(datafit: Datafit, v: Array, z: Array) -> tuple[Array, Array]:
     return y - change, jnp.abs(dot(change, z - v + shift))
 
 
-def best_intercept_shift(datafit: Datafit, v: Array, active: Array) -> tuple[Array, Array]:
-    """The shift of ``v`` that minimises the loss, and whether it was found to rounding."""
+def best_intercept_shift(datafit: Datafit, v: Array, active: Array) -> tuple[Array, Local]:
+    """The shift of ``v`` that minimises the loss, and the loss's model there."""
 
     def model(shift: Array) -> Local:
         shifted = v + like(shift, v)
@@ -79,5 +79,4 @@ def best_intercept_shift(datafit: Datafit, v: Array, active: Array) -> tuple[Arr
         return Local(value, noise, imbalance, step, is_balanced(datafit, shifted, jnp.abs(shift)))
 
     zero = jnp.zeros_like(v, shape=v.shape[1:])
-    shift, local = damped_newton(model, zero, active, reduction=0.0, rounds=_MOST_ROUNDS)
-    return shift, local.settled
+    return damped_newton(model, zero, active, reduction=0.0, rounds=_MOST_ROUNDS)
