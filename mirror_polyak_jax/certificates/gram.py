@@ -92,8 +92,11 @@ class GramGap(FenchelGap):
 
     def certify(self, primal: Any, witness: Any) -> tuple[Answer, Score]:
         model, (fit, factor, score) = self.model, self._settled(primal, witness, lambda _: True)
-        y = factor * model.datafit.gradient(model.predictions(witness, fit.intercept) - fit.shift)
-        return Answer(primal, y, fit.intercept), score
+        z = model.predictions(witness, fit.intercept)
+        # The dual point takes this pass anyway, and it gives the value all its digits.
+        value = model.datafit.value(z) + model.penalty.value(primal)
+        score = score._replace(value=jnp.where(jnp.all(witness == primal), value, score.value))
+        return Answer(primal, factor * model.datafit.gradient(z - fit.shift), fit.intercept), score
 
     def _settled(
         self, x: Array, witness: Array, wants_rows: Callable[[Score], Any]

@@ -24,6 +24,7 @@ from mirror_polyak_jax.solvers.defaults import method_for
 from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS, Options
 from mirror_polyak_jax.solvers.run import axes_of, run, warn_on_failure
 from mirror_polyak_jax.solvers.sharding import with_automatic_sharding
+from mirror_polyak_jax.solvers.tall_path import prove_path
 
 
 def solve_path(
@@ -97,15 +98,8 @@ def _run_path(
     if (stand_in := method.stand_in(problem)) is not None:
         fixed = jax.tree.map(lax.stop_gradient, (lams, method, options))
         rough = _run_path(stand_in, *fixed, vary_penalty=vary_penalty)
-
-        def prove(lam: Array, x: Array, steps: Array) -> Solution:
-            penalty = vary_penalty(problem.penalty, lam)
-            started = problem._replace(penalty=penalty, warm_start=Answer(x))
-            solution = run(started, method, options, None)
-            return dataclasses.replace(solution, steps=solution.steps + steps, state={})
-
-        # Side by side, the points share each pass over the rows.
-        return jax.vmap(prove)(lams, rough.x, rough.steps)
+        penalties = jax.vmap(functools.partial(vary_penalty, problem.penalty))(lams)
+        return prove_path(problem, penalties, method, options, rough)
 
     def solve_one(carry: tuple[Answer, Answer], point: Any) -> tuple[Any, Solution]:
         (before, last), (lam, stride) = carry, point
