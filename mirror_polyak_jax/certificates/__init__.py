@@ -13,7 +13,6 @@ from mirror_polyak_jax.certificates.lagrangian import LagrangianBound
 from mirror_polyak_jax.certificates.weak_duality import WeakDuality
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.constrained.problem import Constrained
-from mirror_polyak_jax.problems.linear.least_squares import LeastSquares
 
 _KINDS: tuple[type[Certificate], ...] = (
     BoxDualGap,
@@ -31,6 +30,6 @@ def certificate_for(problem: AbstractProblem, options: Any = None) -> Certificat
     """Two kinds need to know the accuracy that the solve's ``options`` ask for."""
     if isinstance(problem, Constrained):
         return LagrangianBound(problem, options.violation(problem.dtype))
-    if isinstance(problem, LeastSquares):
+    if GramGap.applies_to(problem):
         return GramGap(problem, options.goal)
     return next(kind for kind in _KINDS if kind.applies_to(problem))(problem)

@@ -30,9 +30,8 @@ def prove_path(
         found = run(started, method, wanted, None)
         return dataclasses.replace(found, steps=found.steps + rough.steps, state={})
 
-    return (
-        jax.vmap(prove)(penalties, rough) if is_precise else _in_batches(prove, (penalties, rough))
-    )
+    points = penalties, rough
+    return jax.vmap(prove)(*points) if is_precise else _in_batches(prove, points)
 
 
 def _in_batches(function: Callable[..., Any], points: Any) -> Any:
