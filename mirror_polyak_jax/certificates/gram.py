@@ -53,7 +53,7 @@ class GramGap(FenchelGap):
 
     model: LeastSquares
 
-    def __init__(self, problem: LeastSquares, goal: Callable[[Array, Array], Array]) -> None:
+    def __init__(self, problem: Any, goal: Callable[[Array, Array], Array]) -> None:
         super().__init__(problem)
         self.goal = goal
         self.moments = moments = problem.moments
@@ -85,7 +85,7 @@ class GramGap(FenchelGap):
             """A cold start is about to be left, unless it is optimal."""
             return active & (jnp.any(points.x != 0) | (score.gap <= 2 * score.noise))
 
-        fit, _, score = self._settled(*points, wants_rows)
+        fit, _, score = self._settled(points.x, points.witness, wants_rows)
         # An infinity in A shows only here, and NaN is how the driver hears of bad data.
         gap = jnp.where(jnp.all(jnp.isfinite(fit.pulled)), score.gap, jnp.nan)
         return Iterate(points, score._replace(gap=gap), pulled=fit.pulled)
