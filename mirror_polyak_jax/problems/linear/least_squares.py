@@ -32,10 +32,12 @@ class Moments(NamedTuple):
 
 def moments_on_host(model: LinearModel) -> Moments | None:
     """None where XLA has to form the Gram matrix, or is as fast, as it is in float32."""
-    rows, weights, (n, d) = model.operator.on_host(), model.datafit.weights, model.operator.shape
-    if rows is None or not model.datafit.loss.traits.quadratic or d > min(n, GRAM_COLUMNS):
+    weights, (n, d) = model.datafit.weights, model.operator.shape
+    if not model.datafit.loss.traits.quadratic or d > min(n, GRAM_COLUMNS):
         return None
-    if rows.dtype != np.float64 or not checks.is_on_host(weights):
+    if model.dtype != np.float64 or not checks.is_on_host(weights):
+        return None
+    if (rows := model.operator.on_host()) is None:
         return None
     w = np.ones(n) if weights is None else np.asarray(weights)
     with np.errstate(over="ignore", invalid="ignore"):
