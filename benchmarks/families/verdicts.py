@@ -8,6 +8,7 @@ RTOL = {"float32": 1e-5, "float64": 1e-8}
 SLACK = 10
 RIGHT, FALSE_GAP = "right", "false gap"
 WRONG_STATIONARY, WRONG_SUCCESS = "wrong STATIONARY", "wrong SUCCESS"
+WRONG_INFEASIBLE = "wrong INFEASIBLE"
 
 
 class Outcome(NamedTuple):

@@ -4,6 +4,7 @@ from typing import Any
 
 from mirror_polyak_jax.certificates.base import Certificate
 from mirror_polyak_jax.certificates.box_dual import BoxDualGap
+from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.certificates.cuts import CutBound
 from mirror_polyak_jax.certificates.exploitability import Exploitability
 from mirror_polyak_jax.certificates.fenchel import LiftedFenchelGap, PairGap, ResidualGap
@@ -12,9 +13,10 @@ from mirror_polyak_jax.certificates.known_value import KnownValue
 from mirror_polyak_jax.certificates.lagrangian import LagrangianBound
 from mirror_polyak_jax.certificates.weak_duality import WeakDuality
 from mirror_polyak_jax.problems.base import AbstractProblem
-from mirror_polyak_jax.problems.constrained.problem import Constrained
 
 _KINDS: tuple[type[Certificate], ...] = (
+    LagrangianBound,
+    GramGap,
     BoxDualGap,
     ResidualGap,
     PairGap,
@@ -27,9 +29,6 @@ _KINDS: tuple[type[Certificate], ...] = (
 
 
 def certificate_for(problem: AbstractProblem, options: Any = None) -> Certificate:
-    """Two kinds need to know the accuracy that the solve's ``options`` ask for."""
-    if isinstance(problem, Constrained):
-        return LagrangianBound(problem, options.violation(problem.dtype))
-    if GramGap.applies_to(problem):
-        return GramGap(problem, options.goal)
-    return next(kind for kind in _KINDS if kind.applies_to(problem))(problem)
+    """Without a solve's ``options``, it has the default tolerances."""
+    kind = next(kind for kind in _KINDS if kind.applies_to(problem))
+    return kind(problem, Contract(options, problem.dtype))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.numerics import add_up, all_of, divide, largest_entry
 from mirror_polyak_jax.geometry.base import Geometry
@@ -25,8 +26,10 @@ class Score(NamedTuple):
         excess: The height above the known optimal value, as computed: it may be negative.
         excess_noise: The rounding error of ``excess``.
         resolution: By how much rounding the point can change the objective.
-        violation: With constraints, the largest relative one, and 0 if it is within the tolerance.
-        scale: With constraints, by how much the objective changes if ``x`` changes by its own size.
+        violation: With constraints, 0 if they hold, or else the largest miss over its allowance.
+        scale: With constraints, the one of ``Certificate.scale``.
+        is_tight: With constraints, whether they hold closely enough to stop early.
+        lost: The part of a cut's gap that is due to the rounding of its slopes.
     """
 
     value: Array
@@ -37,6 +40,8 @@ class Score(NamedTuple):
     resolution: Array
     violation: Any = None
     scale: Any = None
+    is_tight: Any = None
+    lost: Any = None
 
     @property
     def is_finite(self) -> Array:
@@ -82,8 +87,8 @@ class Certificate(abc.ABC):
     is_on_trust: bool = False
     typical_value: Any = jnp.inf
 
-    def __init__(self, problem: Any) -> None:
-        self.problem = problem
+    def __init__(self, problem: Any, contract: Contract) -> None:
+        self.problem, self.contract = problem, contract
 
     @staticmethod
     @abc.abstractmethod
@@ -105,23 +110,20 @@ class Certificate(abc.ABC):
     def certify(self, primal: Any, witness: Any) -> tuple[Answer, Score]:
         """The score of a feasible pair, from nothing but the pair and the problem."""
 
-    @abc.abstractmethod
-    def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
-        """What takes the place of a relative tolerance where the optimal value may be 0."""
-
     def conclude(
         self, best: Record, bound: Record, first: Record, ledger: Any
     ) -> tuple[Answer, Score]:
         """What a solve returns."""
         return self.certify(best.variables, bound.variables)
 
-    def final_atol(self, score: Score, first: Score, rtol: Array, scale: Any, spread: Any) -> Array:
-        """``default_atol`` for a solve that can do no better, whose start may have been close.
+    def rounding(self, score: Score) -> Array:
+        """How much of its gap rounding can explain, from the terms at the scored point alone."""
+        own = rounding.SUM * (score.resolution + score.excess_noise)
+        return own if score.lost is None else own + score.lost
 
-        ``scale`` is what ``x`` can change, and ``spread`` the range of the values seen.
-        """
-        gap = jnp.maximum(first.gap, jnp.where(scale < jnp.inf, scale, 0))
-        return self.default_atol(score, first._replace(gap=gap), rtol)
+    def size(self, score: Score, scale: Array) -> Array:
+        """What ``rtol`` is relative to: the value, unless that is known to be often 0."""
+        return jnp.abs(score.value)
 
     def admits(self, primal: Any, witness: Any) -> Any:
         """Whether the pair is feasible. No gap is reported for one that is not."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate, Score
+from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.certificates.fenchel import FenchelGap
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.numerics import divide, dot, mean_log
@@ -22,8 +23,8 @@ class BoxDualGap(FenchelGap):
 
     model: KinkedModel
 
-    def __init__(self, problem: KinkedModel) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: KinkedModel, contract: Contract) -> None:
+        super().__init__(problem, contract)
         lower, upper = problem.dual_bounds
         losses = (upper - lower) * jnp.abs(problem.target)
         self.typical_value = len(losses) * jnp.exp(mean_log(losses))

@@ -11,11 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate, Record, Score, gap_between, polyak_distance
+from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.certificates.known_value import KnownValue
 from mirror_polyak_jax.certificates.tangents import (
     Cut,
     Tangent,
+    at_origin,
     combine,
+    curvatures,
+    lost_to_rounding,
     cut_at,
     cut_gap,
     tangent_gap,
@@ -41,8 +45,9 @@ class CutBound(KnownValue):
 
     problem: Probed
 
-    def __init__(self, problem: Probed) -> None:
-        self.problem, self.is_on_trust = problem, problem.f_min is not None
+    def __init__(self, problem: Probed, contract: Contract) -> None:
+        super().__init__(problem, contract)
+        self.is_on_trust = problem.f_min is not None
 
     @staticmethod
     def applies_to(problem: Any) -> bool:
@@ -138,8 +143,15 @@ class CutBound(KnownValue):
         self, best: Record, bound: Record, first: Record, ledger: Any
     ) -> tuple[Answer, Score]:
         probe = self.problem.probe([Point(x, None) for x in best.variables])
-        gap = gap_between(bound.score, best.score)
-        return self.problem.answer(probe), best.score._replace(gap=gap)
+        score = best.score._replace(gap=gap_between(bound.score, best.score))
+        if self.is_on_trust:
+            return self.problem.answer(probe), score
+        problem, x = self.problem, self.problem.flatten(self._off_edge(probe).points)
+        slope = jax.grad(problem.flat_smooth_value)(x)
+        terms = jnp.abs(slope) + curvatures(problem, problem.flat_smooth_value, x)[0]
+        steepness = jnp.abs(slope) if ledger is None else jnp.max(jnp.abs(ledger.cuts.slope), 0)
+        lost = lost_to_rounding(problem, x, slope, terms) + at_origin(problem, x, steepness)
+        return problem.answer(probe), score._replace(lost=lost)
 
     def admits(self, primal: Any, witness: Any) -> Any:
         return True  # No other point ever got a finite value.
@@ -147,31 +159,10 @@ class CutBound(KnownValue):
     def seal(self, stored: Any) -> Array | None:
         return self.problem.fingerprint(stored, self.problem.flat_smooth_value)
 
-    def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
-        if self.is_on_trust:
-            return super().default_atol(score, first, rtol)
-        # On an open set the drop is the start's doing, and says nothing of the objective's size.
-        rounded = (rounding.FORMULA * rounding.epsilon(rtol)) ** 2
-        return jnp.where(self.problem.has_bound, rtol, rounded) * _drop_to_zero(score, first)
-
-    def final_atol(self, score: Score, first: Score, rtol: Array, scale: Any, spread: Any) -> Array:
-        if self.is_on_trust:
-            return super().final_atol(score, first, rtol, scale, spread)
-        # The gap is linear in the gradient's rounding, so a small optimum has no relative accuracy.
-        rounded = rounding.SIGNIFICANT * rounding.epsilon(rtol) * _drop_to_zero(score, first)
-        return jnp.where(self.problem.has_bound, rtol * spread, rounded)
-
     def distance(self, iterate: Iterate) -> Array:
         gradients = self.problem.unflatten(iterate.tangent.gradient)
         distance = polyak_distance(self.problem.maps, iterate._replace(gradients=gradients))
         return jnp.where(self.problem.relies_on_cuts, jnp.inf, distance)
-
-
-def _drop_to_zero(score: Score, first: Score) -> Array:
-    """How far the value has fallen, if the optimal value may be 0. Otherwise 0."""
-    drop = jnp.minimum(first.value - score.value, first.gap)
-    may_be_zero = (jnp.abs(score.value) <= score.gap) & jnp.isfinite(drop)
-    return jnp.where(may_be_zero, jnp.maximum(drop, 0), 0)
 
 
 def filed(ledger: Ledger | None, filing: Filing, new: Cut, is_finite: Array, size: Array) -> Ledger:

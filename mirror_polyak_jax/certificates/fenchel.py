@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Certificate, Iterate, Record, Score
+from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.loops import while_loop
 from mirror_polyak_jax.core.numerics import divide, dot, like, select
@@ -33,8 +34,9 @@ class FenchelGap(Certificate):
 
     model: LinearModel
 
-    def __init__(self, problem: Any) -> None:
-        self.problem = self.model = problem
+    def __init__(self, problem: Any, contract: Contract) -> None:
+        super().__init__(problem, contract)
+        self.model = problem
 
     def split(self, points: Any) -> tuple[Any, Any]:
         return (points.x, points.intercept), points.v
@@ -52,13 +54,12 @@ class FenchelGap(Certificate):
     def admits(self, primal: Any, witness: Any) -> Any:
         return self.model.penalty.geometry.admits(primal[0])
 
-    def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
-        model, size = self.model, jnp.abs(first.value)
-        if model.warm_start is not None:  # A poor one must not loosen the tolerance.
-            at_zero = model.shift(model.zeros(model.operator.shape[0]), None)
-            size = jnp.minimum(size, jnp.abs(model.datafit.value(at_zero)))
-        # Fitting residuals to their last bit leaves a loss of about this much.
-        return (rounding.FORMULA * rounding.epsilon(rtol)) ** 2 * size
+    def rounding(self, score: Score) -> Array:
+        """Fitting the targets to their last bit leaves a loss of about this much."""
+        model = self.model
+        at_zero = model.datafit.value(model.shift(model.zeros(model.operator.shape[0]), None))
+        last_bit = (rounding.FORMULA * rounding.epsilon(at_zero)) ** 2 * jnp.abs(at_zero)
+        return super().rounding(score) + last_bit
 
     def scale(self, iterate: Iterate) -> Array:
         """``x'H x / 2`` and the L1 term. No constant in the loss, and no outlier, adds to it."""
@@ -119,8 +120,9 @@ class FenchelGap(Certificate):
 class LiftedFenchelGap(FenchelGap):
     """For the paper's iteration, where ``x`` and ``y`` move independently."""
 
-    def __init__(self, problem: LiftedModel) -> None:
-        self.problem, self.model = problem, problem.model
+    def __init__(self, problem: LiftedModel, contract: Contract) -> None:
+        super().__init__(problem, contract)
+        self.model = problem.model
 
     @staticmethod
     def applies_to(problem: Any) -> bool:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate, Score
+from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.certificates.fenchel import FenchelGap, underflow
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.loops import packed_while_loop, run_if
@@ -49,13 +50,12 @@ class _Fit(NamedTuple):
 
 
 class GramGap(FenchelGap):
-    """``goal(value, scale)`` is a gap that is small enough. It decides when to read the rows."""
+    """The primal part and the witness are both coefficients."""
 
     model: LeastSquares
 
-    def __init__(self, problem: Any, goal: Callable[[Array, Array], Array]) -> None:
-        super().__init__(problem)
-        self.goal = goal
+    def __init__(self, problem: Any, contract: Contract) -> None:
+        super().__init__(problem, contract)
         self.moments = moments = problem.moments
         squares = jnp.diagonal(moments.gram)
         if problem.has_intercept:  # Columns round with their length before centring.
@@ -110,7 +110,7 @@ class GramGap(FenchelGap):
         def attempt(carry: Any) -> Any:
             fit = run_if(carry[1], read_rows, (Pair(x, witness), carry[2][0]))[1]
             factor, score = self._score_fit(x, fit)
-            proved = score.gap <= self.goal(score.value, self._scale(x))
+            proved = score.gap <= self.contract.goal(score.value, self._scale(x))
             return ~carry[1] & ~proved & wants_rows(score), yes, (fit, factor, score)
 
         # A loop, so that the score is compiled once.

@@ -1,16 +1,24 @@
 """Evidence against the constraints themselves: that they conflict, or curve the wrong way."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.linalg import hessian_product
-from mirror_polyak_jax.core.numerics import add_up, divide, dot
+from mirror_polyak_jax.core.linalg import conjugate_gradients, fixed_probe, hessian_product
+from mirror_polyak_jax.core.loops import run_if, while_loop
+from mirror_polyak_jax.core.numerics import add_up, clamp, divide, dot
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.constrained.units import row_sizes
+
+
+# Multipliers are corrected if no slope is off by more than this share. Each correction cancels the
+# slopes that have pointed to infinity so far, and may turn others that way.
+_NEAR, _CORRECTIONS, _MOST_ITERATIONS = 0.01, 4, 200
 
 
 class Conflict(NamedTuple):
@@ -23,44 +31,89 @@ class Conflict(NamedTuple):
 
 def farkas(
     problem: Constrained,
+    contract: Contract,
     jacobian: Operator,
     x: Array,
     y: Array,
     excess: Array,
     sizes: Array,
-    tolerance: Array,
+    allowed: Array,
     is_coarse: Array,
 ) -> Conflict:
     """Whether the large multipliers prove that no point is feasible.
 
     ``<y, c(x) - side>`` is convex, and at most 0 at a feasible point. So none exists if its tangent
     stays above 0 on the whole set (Farkas' lemma). Where a variable can go to infinity, its slope
-    must cancel. It counts as cancelled once it is down to the rounding of its terms.
+    must cancel. A method's multipliers come only near that, so they are corrected first.
 
     Args:
         problem: The problem.
+        contract: It says when a slope has cancelled.
         jacobian: That of the rows at ``x``.
         x: Where the tangent is taken.
         y: The multipliers.
         excess: ``c(x) - side``, for the side that each multiplier goes with.
         sizes: The size of each row.
-        tolerance: The violation that is allowed, relative to those sizes.
+        allowed: By how much each may miss its side.
         is_coarse: Whether to try with fewer rows.
     """
     weights, eps = jnp.abs(y) * sizes, rounding.epsilon(y)
     y = jnp.where(weights > jnp.where(is_coarse, eps**0.25, eps**0.5) * jnp.max(weights), y, 0)
     y = divide(y, jnp.max(jnp.abs(y)))
-    slope, terms = jacobian.rmatvec(y), jnp.sqrt(jacobian.column_squares(y**2))
+    terms, (lower, upper) = jnp.sqrt(jacobian.column_squares(y**2)), problem.flat_bounds(x)
+
     if not problem.has_affine_rows:
-        bend = hessian_product(lambda x: dot(y, problem.values(x)), x)
-        terms += jnp.abs(bend(jnp.abs(x) + problem.prepared.units))
-    lower, upper = problem.flat_bounds(x)
-    is_open = jnp.where(slope > 0, lower == -jnp.inf, upper == jnp.inf)
-    slope = jnp.where(is_open & (jnp.abs(slope) <= rounding.reproducibility(y) * terms), 0, slope)
-    leaves = zip(problem.maps, problem.unflatten(x), problem.unflatten(slope), strict=True)
-    least = dot(y, excess) - add_up((m.region(x).reach(x, g) for m, x, g in leaves), y.dtype)
+        terms += _bends(problem, x, y, jacobian.rmatvec(y))
+
+    def attempt(carry: Any) -> Any:
+        trips, _, _, y, cancels = carry
+        y = run_if(trips > 0, lambda y: _corrected(jacobian, y, cancels * divide(1, terms)), y)
+        slope = jacobian.rmatvec(y)
+        is_open = jnp.where(slope > 0, lower == -jnp.inf, upper == jnp.inf)
+        closed = problem.unflatten(jnp.where(is_open, 0, slope))
+        leaves = zip(problem.maps, problem.unflatten(x), closed, strict=True)
+        falls = add_up((m.region(x).reach(x, g) for m, x, g in leaves), y.dtype)
+        would_prove = dot(y, excess) - falls > dot(jnp.abs(y), allowed)
+        is_proved = would_prove & jnp.all(~is_open | contract.is_cancelled(slope, terms))
+        is_near = would_prove & jnp.all(~is_open | (jnp.abs(slope) <= _NEAR * terms))
+        goes_on = is_near & ~is_proved & (trips < _CORRECTIONS)
+        return trips + 1, goes_on, is_proved, y, jnp.where(is_open, 1, cancels)
+
+    start = jnp.zeros((), jnp.int32), jnp.ones((), bool), jnp.zeros((), bool), y, 0 * x
+    _, _, is_proved, y, _ = while_loop(lambda carry: carry[1], attempt, start)
     total, idle = dot(jnp.abs(y), sizes), jnp.sum(jnp.maximum(-y * excess, 0))
-    return Conflict(least > tolerance * total, is_coarse & (idle <= eps**0.25 * total), y)
+    return Conflict(is_proved, is_coarse & (idle <= eps**0.25 * total), y)
+
+
+def _corrected(jacobian: Operator, y: Array, weights: Array) -> Array:
+    """``y (1 + w)`` for a small ``w`` that makes ``weights * slope`` least. Signs are kept."""
+    eps = rounding.epsilon(y)
+
+    def normal(w: Array) -> Array:
+        return y * jacobian.matvec(weights * (weights * jacobian.rmatvec(y * w)))
+
+    # Without the damping, the least is always at w = -1.
+    damping, most = rounding.SIGNIFICANT * eps, min(2 * y.size, _MOST_ITERATIONS)
+    found = conjugate_gradients(lambda w: normal(w) + damping * w, normal(jnp.ones_like(y)), eps, most)
+    return y - y * jnp.clip(found.solution, -1, 1)
+
+
+def _bends(problem: Constrained, x: Array, y: Array, slope: Array) -> Array:
+    """How much each slope of curved rows changes when ``x`` changes by its own size.
+
+    Slopes round with that. But the Hessian may hold only nearby, as at the tip of a smoothed cone.
+    So a change counts only as far as the slopes on both sides of ``x`` bear it out.
+    """
+
+    def weighted(x: Array) -> Array:
+        return dot(y, problem.values(x))
+
+    (lower, upper), probe = problem.flat_bounds(x), fixed_probe(x)
+    move = (jnp.abs(x) + problem.least_sizes) * (jnp.sign(probe) + probe / 2)
+    ends = jnp.stack([clamp(x + a, (x + lower) / 2, (x + upper) / 2) for a in (move, -move)])
+    changes = jnp.abs(lax.map(jax.grad(weighted), ends) - slope[None])
+    seen = jnp.nan_to_num(jnp.fmin(*changes), nan=0)
+    return jnp.minimum(jnp.abs(hessian_product(weighted, x)(move)), seen)
 
 
 def wrongly_curved(

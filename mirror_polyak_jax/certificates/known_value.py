@@ -64,13 +64,7 @@ class KnownValue(Certificate):
     def distance(self, iterate: Iterate) -> Array:
         return polyak_distance(self.problem.maps, iterate)
 
-    def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
-        if self.problem.f_min is None:
-            return jnp.zeros_like(rtol)
-        size = jnp.abs(jnp.asarray(self.problem.f_min, rtol.dtype))
-        from_start = jnp.where((size == 0) & jnp.isfinite(first.gap), rtol * first.gap, 0)
-        return jnp.maximum(from_start, jnp.where(size <= score.resolution, score.resolution, 0))
-
-    def final_atol(self, score: Score, first: Score, rtol: Array, scale: Any, spread: Any) -> Array:
-        # At a kink, rounding x alone can cost more than the relative tolerance.
-        return jnp.maximum(super().final_atol(score, first, rtol, scale, spread), score.resolution)
+    def size(self, score: Score, scale: Array) -> Array:
+        """No gap is small beside an ``f_min`` of 0, so that is met as the side of a row is."""
+        is_zero = self.problem.f_min is not None and self.problem.f_min == 0
+        return jnp.where(is_zero, jnp.minimum(scale, 1), jnp.abs(score.value))

@@ -19,13 +19,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate, Record, Score, gap_between
+from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.certificates.cuts import CutBound, Ledger, filed
 from mirror_polyak_jax.certificates.definite import Definiteness
 from mirror_polyak_jax.certificates.infeasibility import farkas, wrongly_curved
-from mirror_polyak_jax.certificates.tangents import Tangent, cut_at, cut_gap, tangent_gap
+from mirror_polyak_jax.certificates.tangents import Tangent, at_origin, curvatures, cut_at, cut_gap, lost_to_rounding, tangent_gap
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.linalg import fixed_probe, hessian_product
-from mirror_polyak_jax.core.numerics import clamp, dot, largest_entry, select
+from mirror_polyak_jax.core.linalg import fixed_probe
+from mirror_polyak_jax.core.numerics import clamp, divide, dot, largest_entry, select, soft_threshold
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.problems.base import Answer
@@ -45,7 +46,7 @@ class Evidence(NamedTuple):
         status: ``INFEASIBLE`` or ``NOT_CONVEX`` if the last point showed that, or ``RUNNING``.
         culprits: The multipliers that show it.
         proved_for: The steps since a conflict was first proved, or 0.
-        is_tight: Whether the last point met the rows as closely as the default tolerance asks.
+        is_balanced: Whether no slope at the last point would carry a variable off to infinity.
         last: The last point and the rows' values there, if they may curve.
         cuts: Those of the Lagrangian, for a method that combines them.
     """
@@ -53,22 +54,48 @@ class Evidence(NamedTuple):
     status: Array
     culprits: Array
     proved_for: Array
-    is_tight: Any
+    is_balanced: Any
     last: tuple[Array, Array] | None
     cuts: Ledger | None
 
 
+class RowCheck(NamedTuple):
+    """How the rows stand at a point.
+
+    Attributes:
+        terms: The size of each row's terms.
+        allowed: By how much each may miss its side once progress has stopped.
+        violation: The largest miss, relative to its row's terms.
+        excess: 0 if all rows hold, or else the largest miss over what is allowed.
+        are_tight: Whether they hold closely enough to stop early.
+    """
+
+    terms: Array
+    allowed: Array
+    violation: Array
+    excess: Array
+    are_tight: Array
+
+    @property
+    def hold(self) -> Array:
+        return self.excess == 0
+
+
 class LagrangianBound(CutBound):
-    """A point is feasible if its violation is at most ``tolerance``."""
+    """The primal part holds the multipliers too, since they prove a gap only beside their ``x``."""
 
     problem: Constrained
 
-    def __init__(self, problem: Constrained, tolerance: Array) -> None:
-        self.problem, self.tolerance = problem, tolerance
+    def __init__(self, problem: Constrained, contract: Contract) -> None:
+        self.problem, self.contract = problem, contract
         is_known = problem.is_quadratic and (
             problem.structure.separable or not problem.solves_in_rows
         )
         self.quadratic = Definiteness(problem.prepared.hessian) if is_known else None
+
+    @staticmethod
+    def applies_to(problem: Any) -> bool:
+        return isinstance(problem, Constrained)
 
     @property
     def expects_proof(self) -> Any:
@@ -92,20 +119,32 @@ class LagrangianBound(CutBound):
         is_level = jnp.all(gradient == 0) & jnp.all(problem.l1_weights() == 0)
         values, jacobian, eps = problem.values(x), problem.jacobian(x), rounding.epsilon(x)
         excess = jnp.where(y == 0, 0, values - side)
-        sizes, rows, violation = self._violation(x, values, jacobian)
+        rows = self._rows(x, values, jacobian)
         slope, slackness = gradient + jacobian.rmatvec(y), dot(jnp.abs(y), jnp.abs(excess))
 
-        terms = dot(jnp.abs(gradient) + problem.l1_weights(), sizes) + dot(jnp.abs(y), rows)
+        slopes, pulls = jnp.abs(gradient) + problem.l1_weights(), jnp.sqrt(jacobian.column_squares(y**2))
+        own_terms, row_terms = dot(slopes, jnp.abs(x)), dot(jnp.abs(y), rows.terms)
+        terms = own_terms + row_terms
         value = jnp.where(problem.admits(x), smooth + problem.flat_penalty(x), jnp.inf)
-        value = jnp.where(jnp.isnan(violation), jnp.nan, value)
+        value = jnp.where(jnp.isnan(rows.violation), jnp.nan, value)
         is_finite = jnp.isfinite(value + terms)
         resolution = jnp.where(is_finite, rounding.FORMULA * eps * terms, 0)
-        margins = jnp.abs(gradient) + jnp.sqrt(jacobian.column_squares(y**2))
-        gap = slackness + self._descent(probe, slope, margins) + resolution
-        nearby = slackness + tangent_gap(problem, probe, slope, problem.sizes(x))
+        descent, linear = self._descent(probe, slope, jnp.abs(gradient) + pulls)
+        gap = slackness + descent + resolution
+
+        # Multipliers that cancel each other can be of any size, and must not buy an allowance.
+        sizes = jnp.abs(x) + problem.least_sizes
+        share = jnp.minimum(divide(rounding.SIGNIFICANT * dot(slopes, sizes), dot(pulls, sizes), 1), 1)
+        own, plain = curvatures(problem, lambda x: problem.curved_terms(x, share * y), x)
+        forces = jnp.abs(gradient) + share * pulls
+        lost = jnp.minimum(lost_to_rounding(problem, x, linear, forces + own), descent)
+        lost += at_origin(problem, x, forces)
+        scale = dot(slopes + share * pulls + plain, problem.plain_sizes(x))
+        clear = jnp.where(self._in_box(x), soft_threshold(slope, rounding.SUM * eps * (forces + own)), slope)
+        nearby = slackness + tangent_gap(problem, probe, clear, problem.sizes(x))
 
         evidence = self._evidence(x, y, values, excess, rows, jacobian, ledger)
-        evidence = evidence._replace(is_tight=self._is_tight(values, violation))
+        evidence = evidence._replace(is_balanced=self._is_balanced(x, gradient, clear, slopes + pulls + plain))
         if problem.capacity:
             assert probe.filing is not None
             noise = rounding.OPERATION * eps * jnp.abs(smooth) + resolution
@@ -119,49 +158,60 @@ class LagrangianBound(CutBound):
             y = jnp.where(jnp.any(probe.filing.weights > 0), cuts.bound.multipliers, y)
             evidence = evidence._replace(cuts=cuts)
 
-        feasible = is_finite & (violation <= self.tolerance)
+        feasible = is_finite & rows.hold
         gap, y = select(feasible & is_level, (0 * resolution, 0 * y), (gap, y))
-        bend = hessian_product(lambda x: problem.curved_terms(x, y), x)
-        stretch = jnp.copysign(sizes, x)
-        score = self._score(value, resolution)
+        score = self._score(value, resolution * divide(own_terms + share * row_terms, terms))
         score = score._replace(
             gap=jnp.where(feasible, jnp.fmin(gap, jnp.abs(score.excess) + slackness), jnp.inf),
             excess=jnp.where(feasible, score.excess + slackness, jnp.inf),
-            violation=jnp.where(feasible, 0, jnp.where(is_finite, violation, jnp.inf)),
-            scale=jnp.where(is_finite, terms + jnp.abs(dot(stretch, bend(stretch))), 0),
+            violation=jnp.where(feasible, 0, jnp.where(is_finite, rows.excess, jnp.inf)),
+            scale=jnp.where(is_finite, scale, 0),
+            is_tight=rows.are_tight,
+            lost=lost,
         )
         tangent = Tangent(x, smooth, gradient, nearby, is_finite)
         return Iterate(probe._replace(multipliers=y), score, tangent=tangent, ledger=evidence)
 
-    def _violation(self, x: Array, values: Array, jacobian: Operator) -> tuple[Array, Array, Array]:
-        """The size of each variable and of each row, and the largest miss relative to its row."""
-        units, eps = self.problem.prepared.units, rounding.epsilon(x)
-        # A row whose terms all vanish at the solution is measured against a little of their units.
-        sizes = jnp.abs(x) + eps**0.25 * jnp.minimum(units, largest_entry(x)) + eps * units
+    def _rows(self, x: Array, values: Array, jacobian: Operator) -> RowCheck:
         misses = self.problem.misses(values)
-        rows = row_sizes(jacobian, sizes) + jnp.abs(values - misses)
-        shares = jnp.where(misses == 0, 0, jnp.abs(misses) / jnp.maximum(rows, jnp.abs(misses)))
-        return sizes, rows, jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, jnp.max(shares))
+        terms = row_sizes(jacobian, jnp.abs(x)) + jnp.abs(values - misses)
+        least, misses = jnp.minimum(self.problem.prepared.least_terms, 1), jnp.abs(misses)
+        allowed, strict = (self.contract.miss(terms, least, has_stopped=a) for a in (True, False))
+        violation = jnp.max(divide(misses, jnp.maximum(terms + least, misses)))
+        return RowCheck(
+            terms,
+            allowed,
+            jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, violation),
+            jnp.max(jnp.where(misses <= allowed, 0, misses / allowed)),
+            jnp.all(misses <= strict),
+        )
 
-    def _descent(self, probe: Probe, slope: Array, terms: Array) -> Array:
-        """How far the Lagrangian can fall. Each entry is stopped by its bound or by curvature."""
+    def _in_box(self, x: Array) -> Array:
+        leaves = zip(self.problem.maps, self.problem.unflatten(x), strict=True)
+        return self.problem.flatten([jnp.full(a.shape, isinstance(m.region(a), Box)) for m, a in leaves])
+
+    def _is_balanced(self, x: Array, gradient: Array, slope: Array, terms: Array) -> Array:
+        """A small cost can make a problem unbounded, and yet be lost in the sum over all entries."""
+        lower, upper = self.problem.flat_bounds(x)
+        slope = soft_threshold(slope, self.problem.l1_weights())
+        is_open = self._in_box(x) & jnp.where(slope > 0, lower == -jnp.inf, upper == jnp.inf)
+        return jnp.all(~is_open | (gradient == 0) | self.contract.is_balanced(slope, terms))
+
+    def _descent(self, probe: Probe, slope: Array, terms: Array) -> tuple[Array, Array]:
+        """How far the Lagrangian can fall, and the slopes that only the set stops, not curvature."""
         problem = self.problem
         if self.quadratic is None or problem.modulus is not None:
-            return tangent_gap(problem, probe, slope, None, terms)
+            return tangent_gap(problem, probe, slope, None, terms), slope
         x, weights = problem.flatten(probe.points), problem.l1_weights()
         lower, upper = problem.flat_bounds(x)
-        in_box = [
-            jnp.full(p.x.shape, isinstance(m.region(p.x), Box))
-            for m, p in zip(problem.maps, probe.points, strict=True)
-        ]
         # An L1 term cancels as much of the slope as it would at the entry's own minimum.
         cancelled = jnp.clip(slope - problem.prepared.hessian.diagonal * x, -weights, weights)
         rest = slope - cancelled
         curves = self.quadratic.is_cheaper(rest, jnp.where(rest > 0, x - lower, upper - x))
-        curves &= problem.flatten(in_box)
+        curves &= self._in_box(x)
         left = jnp.where(curves, cancelled, slope)
         by_bounds = tangent_gap(problem, probe, left, None, jnp.where(curves, -jnp.inf, terms))
-        return by_bounds + self.quadratic.descent(jnp.where(curves, slope - left, 0))
+        return by_bounds + self.quadratic.descent(jnp.where(curves, slope - left, 0)), left
 
     def _evidence(
         self,
@@ -169,7 +219,7 @@ class LagrangianBound(CutBound):
         y: Array,
         values: Array,
         excess: Array,
-        rows: Array,
+        rows: RowCheck,
         jacobian: Operator,
         old: Any,
     ) -> Evidence:
@@ -178,7 +228,7 @@ class LagrangianBound(CutBound):
         proved_for = jnp.zeros((), jnp.int32)
         if old is not None:
             conflict = farkas(
-                problem, jacobian, x, y, excess, rows, self.tolerance, old.proved_for > 0
+                problem, self.contract, jacobian, x, y, excess, rows.terms, rows.allowed, old.proved_for > 0
             )
             is_proved = conflict.is_proved & problem.admits(x)
             culprits = jnp.where(is_proved, conflict.multipliers, old.culprits)
@@ -244,14 +294,14 @@ class LagrangianBound(CutBound):
             values = problem.values(x)
             gain = jnp.sum(jnp.maximum(y * problem.misses(values), 0))
             value = problem.flat_smooth_value(x) + problem.flat_penalty(x)
-            violation = self._violation(x, values, jacobian)[2]
-            return value, gain, violation, self._is_tight(values, violation)
+            rows = self._rows(x, values, jacobian)
+            return value, gain, rows.violation, rows.hold, rows.are_tight
 
-        values, gains, violations, tight = jax.lax.map(examine, jnp.stack([x, candidate]))
+        values, gains, violations, hold, tight = jax.lax.map(examine, jnp.stack([x, candidate]))
         # A point's own gap counts what its violation gains twice over, which leaves room for more.
         room = jnp.where(gap == score.gap, 2 * gains[0], 0) + score.noise + score.resolution
         better = (values[1] + 2 * gains[1] <= values[0] + room) & jnp.isfinite(values[1])
-        better &= problem.admits(candidate) & (tight[1] | (violations[1] <= violations[0]))
+        better &= problem.admits(candidate) & (tight[1] | (hold[1] & ~tight[0]))
         better &= score.violation == 0
         x, value, violation = select(
             better, (candidate, values[1], violations[1]), (x, score.value, violations[0])
@@ -271,29 +321,4 @@ class LagrangianBound(CutBound):
         )
 
     def scale(self, iterate: Iterate) -> Array | None:
-        return jnp.where(iterate.ledger.is_tight, iterate.score.scale, 0)
-
-    def _is_tight(self, values: Array, violation: Array) -> Array:
-        """Whether the rows hold as closely as the default tolerance asks.
-
-        One whose large terms cancel could be feasible and yet visibly off its side.
-        """
-        misses, eps = self.problem.misses(values), rounding.epsilon(values)
-        plainly = jnp.all(jnp.abs(misses) <= self.tolerance * jnp.maximum(jnp.abs(values), 1))
-        strictly = violation <= jnp.maximum(self.tolerance / 100, rounding.SUM * eps)
-        return (violation <= self.tolerance) & (plainly | strictly)
-
-    def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
-        # The value may be far smaller than the terms whose rounding limits the gap.
-        cancelled = jnp.minimum(
-            rounding.SUM * score.resolution, rounding.SIGNIFICANT * rtol * jnp.abs(score.value)
-        )
-        may_be_zero = jnp.abs(score.value) <= score.gap
-        return jnp.where(may_be_zero, rounding.epsilon(rtol) ** 0.75 * score.scale, cancelled)
-
-    def final_atol(self, score: Score, first: Score, rtol: Array, scale: Any, spread: Any) -> Array:
-        rounded = rounding.SIGNIFICANT * rounding.epsilon(rtol) * score.scale
-        spread = jnp.fmax(spread, jnp.abs(first.value - score.value))
-        return jnp.maximum(
-            self.default_atol(score, first, rtol), jnp.minimum(rtol * spread, rounded)
-        )
+        return iterate.score.scale

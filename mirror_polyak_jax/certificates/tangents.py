@@ -6,6 +6,7 @@ and Wolfe, ``max <g, x - y>``. It is finite on a bounded set, on any set if a mo
 convexity bends the cut, and on an open side if the slope points inwards.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.linalg import fixed_probe, hessian_product
 from mirror_polyak_jax.core.numerics import add_up, all_of, divide, dot, like, matmul
-from mirror_polyak_jax.geometry.base import Point
+from mirror_polyak_jax.geometry.base import Geometry, Point
+from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.problems.probed import Probe, Probed
 
 
@@ -91,6 +94,48 @@ def tangent_gap(
     if (weights := problem.cut_l1_weights()) is not None:
         gap += dot(weights * jnp.sign(x) - (slope - gradient), x)
     return jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap))
+
+
+def curvatures(problem: Probed, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """How much each slope changes if ``x`` changes by its own size, and by its ``plain_sizes``.
+
+    Each is about ``|H| size``. Terms of ``H`` may cancel, so two directions are tried.
+    """
+    probe, product = fixed_probe(x), hessian_product(function, x)
+    signs = jnp.stack([jnp.where(x < 0, -1, jnp.ones_like(x)), jnp.sign(probe) + probe / 2])
+    moves = jnp.concatenate([signs * a[None] for a in (jnp.abs(x), problem.plain_sizes(x))])
+    own, plain = jnp.max(jnp.abs(jax.vmap(product)(moves)).reshape(2, 2, -1), axis=1)
+    return own, plain
+
+
+def lost_to_rounding(problem: Probed, x: Array, slope: Array, terms: Array) -> Array:
+    """The part of the tangent's gap that comes from slopes within the rounding of their ``terms``.
+
+    A gap is linear in those, so it stops far above the error in the value. In a box, one entry's
+    rounding excuses no other's slope. A side that is far beyond the size of ``x`` excuses nothing.
+    """
+    noise = rounding.SUM * rounding.epsilon(x) * (terms + problem.l1_weights())
+    slope += problem.l1_weights() * jnp.sign(x)
+    far = rounding.SIGNIFICANT * (jnp.abs(x) + problem.least_sizes)
+
+    def of_leaf(m: Geometry, x: Array, slope: Array, noise: Array, far: Array) -> Array:
+        if isinstance(region := m.region(x), Box):
+            lower, upper = region.bounds(x)
+            radius = jnp.where(upper - lower < jnp.inf, far, jnp.minimum(far, 1))
+            return region.reach(x, jnp.clip(slope, -noise, noise), radius)
+        shaken = region.symmetrized(noise * jnp.sign(fixed_probe(x).reshape(x.shape)))
+        width = sum(region.reach(x, g) for g in (shaken, -shaken, noise))
+        return jnp.fmin(width, dot(noise, far))
+
+    lost = add_up(map(of_leaf, problem.maps, *map(problem.unflatten, (x, slope, noise, far))), x.dtype)
+    return jnp.where(jnp.isfinite(lost), lost, 0)
+
+
+def at_origin(problem: Probed, x: Array, slopes: Array) -> Array:
+    """There no term has a size to round with, so each variable counts with its ``least_sizes``."""
+    units, eps = problem.least_sizes, rounding.epsilon(x)
+    lost = rounding.SUM * eps * dot(slopes + problem.l1_weights(), units)
+    return jnp.where(jnp.all(jnp.abs(x) <= rounding.SIGNIFICANT * eps * units) & (lost < jnp.inf), lost, 0)
 
 
 def slope_of(problem: Probed, probe: Probe, gradient: Array) -> Array:

@@ -49,10 +49,3 @@ class WeakDuality(Certificate):
 
     def distance(self, iterate: Iterate) -> Array:
         return polyak_distance(self.problem.maps, iterate)
-
-    def default_atol(self, score: Score, first: Score, rtol: Array) -> Array:
-        may_be_zero = jnp.abs(score.value) <= score.gap
-        size = jnp.where(first.value == 0, first.gap, jnp.minimum(jnp.abs(first.value), first.gap))
-        # Squared, since a poor start would otherwise pass off a small optimum as zero.
-        atol = jnp.maximum(rtol**2 * jnp.where(jnp.isfinite(size), size, 0), score.resolution)
-        return jnp.where(may_be_zero, atol, 0)

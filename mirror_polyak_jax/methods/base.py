@@ -50,6 +50,7 @@ class Outcome(NamedTuple):
         estimate: The method's own belief of ``value - f*``. It can end a solve as ``STATIONARY``
             where no bound exists, but never as a success.
         is_searching: Whether the point was only a rejected trial of a line search.
+        may_stop: False if the estimate only shows progress, and must not end the solve.
     """
 
     iterate: Iterate
@@ -58,6 +59,7 @@ class Outcome(NamedTuple):
     ending: Any = RUNNING
     estimate: Any = jnp.inf
     is_searching: Any = False
+    may_stop: Any = True
 
 
 class Method(PyTreeNode, abc.ABC):

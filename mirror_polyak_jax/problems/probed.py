@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core.fingerprint import fingerprint
-from mirror_polyak_jax.core.numerics import add_up, all_of, like
+from mirror_polyak_jax.core.numerics import add_up, all_of, largest_entry, like
+from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.objective import Objective
@@ -108,6 +109,24 @@ class Probed(Objective):
     @property
     def flat_start(self) -> Array:
         return self.flatten(jax.tree.leaves(self.x0))
+
+    def flat_bounds(self, x: Array) -> tuple[Array, Array]:
+        pairs = [m.bounds(leaf) for m, leaf in zip(self.maps, self.unflatten(x), strict=True)]
+        return self.flatten([p[0] for p in pairs]), self.flatten([p[1] for p in pairs])
+
+    @property
+    def least_sizes(self) -> Array:
+        """The size of each variable where it is 0: 1, or that of the start or its set if less."""
+        lower, upper = self.flat_bounds(self.flat_start)
+        start = largest_entry(self.flat_start)
+        return jnp.minimum(upper - lower, jnp.where(start > 0, jnp.minimum(start, 1), 1))
+
+    def plain_sizes(self, x: Array) -> Array:
+        """The size of each entry, but at most 1, since a shift could inflate it at will."""
+        least = self.least_sizes
+        # An entry that is next to 0 counts for little, unless all are.
+        small = epsilon(x) ** 0.25 * least
+        return jnp.clip(jnp.abs(x), jnp.where(jnp.all(jnp.abs(x) <= small), least, small), 1)
 
     def probe(self, points: list[Point]) -> Probe:
         """The plainest proposal of these points."""

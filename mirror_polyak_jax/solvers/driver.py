@@ -27,7 +27,10 @@ from mirror_polyak_jax.status import RUNNING, Status
 
 
 class Loop(NamedTuple):
-    """What changes from step to step. ``ending`` is the status, if the solve cannot go on."""
+    """What changes from step to step. ``ending`` is the status, if the solve cannot go on.
+
+    ``highest`` is the highest value seen. It hints at how much the function cancels inside.
+    """
 
     steps: Array
     ending: Array
@@ -36,6 +39,7 @@ class Loop(NamedTuple):
     records: Records
     pace: Pace
     settling: Settling
+    highest: Array
     last: Any
     average: Any
 
@@ -98,12 +102,14 @@ class Driver:
         valid = self.original.is_valid() & self.method.is_valid()
         if self.certificate.nan_means_bad_data:
             valid &= ~jnp.isnan(first.best.score.value + first.best.score.gap)
-        ending = self.ending(first, current.score, RUNNING, None)
+        ending = self.ending(current.score, RUNNING, -jnp.inf)
         ending = jnp.where(self.certificate.is_convex(), ending, Status.NOT_CONVEX)
         ending = jnp.where(valid, ending, Status.INVALID_INPUT).astype(jnp.int32)
         steps, x = jnp.zeros((), jnp.int32), self.problem.answer(current.points).x
         pace, settling = first_pace(self.problem.dtype), self._rule(first).start(current, records)
-        return Run(first, Loop(steps, ending, current, state, records, pace, settling, x, x))
+        highest = _higher(-jnp.inf, current.score.value)
+        loop = Loop(steps, ending, current, state, records, pace, settling, highest, x, x)
+        return Run(first, loop)
 
     def advance(self, run: Run) -> tuple[Run, History | None]:
         """Takes up to ``max_steps`` steps."""
@@ -142,7 +148,7 @@ class Driver:
         lenient, settling = loop.settling.at_zero & (not is_chunk), loop.settling
         fine = jnp.where(lenient, rule.rtol * settling.scale, settling.fine)
         tolerance = rule.tolerance(
-            loop.records.score._replace(value=score.value),
+            loop.records.score._replace(value=score.value, lost=score.lost),
             settling._replace(fine=fine),
             loop.pace,
             loop.steps,
@@ -171,10 +177,8 @@ class Driver:
             multipliers=None if score.violation is None else answer.dual,
             violation=jnp.zeros_like(gap) if score.violation is None else score.violation,
         )
-        return solution, jnp.maximum(
-            rule.nominal(score._replace(gap=jnp.minimum(score.gap, settling.estimate))),
-            jnp.where(success, tolerance, 0),
-        )
+        asked = certificate.contract.asked(score.value)
+        return solution, jnp.maximum(asked, jnp.where(solution.converged, tolerance, 0))
 
     def _step(self, rule: StoppingRule, loop: Loop, active: Array) -> tuple[Loop, Array]:
         problem, certificate, old = self.problem, self.certificate, loop.current
@@ -190,6 +194,7 @@ class Driver:
         )
         chex.assert_trees_all_equal_shapes_and_dtypes((old, loop.method), (current, outcome.state))
         estimate = certificate.trusted(outcome.estimate, scored.score).astype(tolerance.dtype)
+        estimate = jnp.where(outcome.may_stop, estimate, jnp.inf)
         records, improved = update_records(loop.records, seen, (estimate, loop.settling.estimate))
 
         counted = current.score.is_finite & ((outcome.ending == RUNNING) | improved)
@@ -209,7 +214,8 @@ class Driver:
             loop.settling._replace(estimate=estimate), current, records, improved
         )
 
-        spread = settling.highest - records.score.value
+        highest = _higher(loop.highest, current.score.value)
+        spread = highest - records.score.value
         status = certificate.verdict(old, scored, loop.records.bound.score, spread)
         status = jnp.where(status == RUNNING, outcome.ending, status)
         # A method cannot declare that it has arrived, only that it can go no further.
@@ -217,18 +223,18 @@ class Driver:
         if (patience := self.method.patience(outcome.state)) is not None:
             stalled |= (status == RUNNING) & pace.has_stalled(patience, steps)
         status = jnp.where(stalled, Status.PRECISION_LIMIT, status)
-        ending = self.ending(rule.first, current.score, status, loop.settling)
-        loop = Loop(steps, ending, current, outcome.state, records, pace, settling, last, average)
+        ending = self.ending(current.score, status, loop.highest)
+        loop = Loop(steps, ending, current, outcome.state, records, pace, settling, highest, last, average)
         return loop, outcome.stepsize
 
-    def ending(self, first: Records, score: Score, status: Any, settling: Settling | None) -> Array:
+    def ending(self, score: Score, status: Any, highest: Any) -> Array:
         """The status after a step that gave ``status``, and a point with this score."""
         ending = jnp.where(score.is_finite | self.method.leaves_start, RUNNING, Status.NON_FINITE)
         ending = jnp.where(status == RUNNING, ending, status)
         # Only a clear contradiction is blamed on the optimal value, however tight the tolerance.
-        rule = self._rule(first)
-        allowed = rule.relative(score, rounding.reproducibility(score.value), settling)
-        allowed = jnp.maximum(allowed, rule.nominal(score))
+        spread = jnp.maximum(highest - score.value, 0)
+        allowed = rounding.reproducibility(spread) * (jnp.abs(score.value) + spread)
+        allowed = jnp.maximum(allowed, self.certificate.contract.asked(score.value))
         allowed += rounding.SUM * score.excess_noise + score.noise + score.resolution
         blamed = (status == Status.F_MIN_UNREACHABLE) | (status == Status.ZERO_GRADIENT)
         ending = jnp.where(blamed & (score.excess <= allowed), Status.PRECISION_LIMIT, ending)
@@ -242,8 +248,9 @@ class Driver:
         return rule.tolerance(loop.records.score, loop.settling, loop.pace, loop.steps, loop.ending)
 
     def _is_proved(self, rule: StoppingRule, loop: Loop) -> Array:
-        gap = loop.records.score.gap
-        return (gap <= self._tolerance(rule, loop)) & (gap < jnp.inf)
+        score = loop.records.score
+        is_small = (score.gap <= self._tolerance(rule, loop)) & (score.gap < jnp.inf)
+        return is_small & (score.is_tight is None or score.is_tight)
 
     def _is_stationary(self, rule: StoppingRule, loop: Loop) -> Any:
         if self.certificate.expects_proof is True:
@@ -260,6 +267,10 @@ class Driver:
 
 def finite_part(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), tree)
+
+
+def _higher(highest: Any, value: Array) -> Array:
+    return jnp.maximum(highest, jnp.where(jnp.isfinite(value), value, -jnp.inf))
 
 
 def _is_void(ending: Array) -> Array:

@@ -3,17 +3,15 @@
 import inspect
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mirror_polyak_jax.core import checks, rounding
+from mirror_polyak_jax.certificates.contract import DEFAULT_RTOL
+from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.programs import Identity
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.solvers.progress import draw_bar
 
 DEFAULT_MAX_STEPS = 10_000
-_DEFAULT_RTOL = {np.dtype("float32"): 1e-5, np.dtype("float64"): 1e-8}
 _MOST_STEPS = 2**31 - 2
 _MOST_STEPS_WITH_HISTORY = 10**8
 
@@ -22,7 +20,7 @@ class Options(PyTreeNode):
     """Checked options.
 
     Attributes:
-        atol: None for the certificate's default.
+        atol: None if it was not given.
         is_default: Whether the user gave neither tolerance.
         history_size: None for no history.
         progress: A callback, compared by identity, or None.
@@ -40,7 +38,7 @@ class Options(PyTreeNode):
         progress: Any = False,
     ) -> None:
         self.is_default = rtol is None and atol is None
-        rtol = _DEFAULT_RTOL[dtype] if rtol is None else rtol
+        rtol = DEFAULT_RTOL[np.dtype(dtype).name] if rtol is None else rtol
         self.rtol = checks.positive("rtol", rtol, or_zero=True)
         self.atol = None if atol is None else checks.positive("atol", atol, or_zero=True)
         history = checks.flag("history", history)
@@ -51,18 +49,6 @@ class Options(PyTreeNode):
         # A bound method is a new object at each access, and already compares by identity.
         plain = callback is None or inspect.isroutine(callback)
         self.progress: Any = callback if plain else _Callback(callback)
-
-    def goal(self, value: Array, scale: Array) -> Array:
-        """A gap that every stopping rule accepts, given the objective's value and scale."""
-        size = jnp.where(self.is_default, jnp.minimum(jnp.abs(value), scale), jnp.abs(value))
-        atol = jnp.asarray(0 if self.atol is None else self.atol, value.dtype)
-        return atol + jnp.asarray(self.rtol, value.dtype) * size
-
-    def violation(self, dtype: Any) -> Array:
-        """The relative violation that counts as feasible: ``rtol``, or its default if that is 0."""
-        rtol = jnp.asarray(self.rtol, dtype)
-        rtol = jnp.where(rtol > 0, rtol, _DEFAULT_RTOL[np.dtype(dtype)])
-        return jnp.maximum(rtol, rounding.SUM * rounding.epsilon(rtol))
 
 
 class _Callback(Identity):

@@ -1,10 +1,10 @@
-"""The tolerance: how small the gap has to be.
+"""When to stop: once the gap meets the ``Contract`` and, by default, ``x`` is accurate too.
 
-An explicit ``rtol`` or ``atol`` asks for ``gap <= atol + rtol * |value|``. A far start or a large
-constant in the objective lets a useless point meet that. So by default the gap must also be at most
-``rtol`` times a *scale*, the change in the objective when ``x`` changes by its own size. Then ``x``
-is accurate to about ``sqrt(rtol)``. Where the certificate knows no scale, it is the secant's: if
-the gap was ``g`` at a relative distance ``d`` from here, the scale is ``g / d^2``.
+A large constant in the objective lets a useless point meet ``gap <= rtol * |value|``. So by default
+the gap must also be at most ``rtol`` times a *scale*: the change in the objective when each entry
+of ``x`` changes by its own size, or by 1 if that is less. Then ``x`` is accurate to about
+``sqrt(rtol)``. This can only tighten the contract. Where the certificate knows no scale, it is the
+secant's: if the gap was ``g`` at a relative distance ``d`` from here, the scale is ``g / d^2``.
 
 On an unbounded set no gap need ever be finite. The method's estimate of it then counts too, but
 must be smaller by a further factor ``sqrt(rtol)``, since it proves nothing.
@@ -17,7 +17,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Certificate, Iterate, Score
-from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.numerics import divide, largest_entry, select
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS, Options
@@ -43,8 +42,7 @@ class Settling(NamedTuple):
 
     Attributes:
         fine: The gap at which ``x`` is accurate to ``sqrt(rtol)``.
-        scale: The change in the objective when ``x`` changes by its own size.
-        highest: The highest value seen.
+        scale: The change in the objective when ``x`` changes by its own size, or by 1.
         at_zero: Whether ``x`` is as good as 0, and goes on only in case it is merely small.
         estimate: The method's lowest estimate of the gap, where no proof is expected.
         anchors: The far end of the secant, and its successor.
@@ -52,7 +50,6 @@ class Settling(NamedTuple):
 
     fine: Array
     scale: Array
-    highest: Array
     at_zero: Array
     estimate: Array
     anchors: tuple[_Anchor, _Anchor] | None
@@ -63,12 +60,12 @@ class StoppingRule:
 
     def __init__(self, certificate: Certificate, options: Options, first: Records) -> None:
         self.certificate, self.options, self.first = certificate, options, first
-        self.rtol = jnp.asarray(options.rtol, first.best.score.value.dtype)
+        self.contract, self.rtol = certificate.contract, certificate.contract.rtol
 
     def start(self, iterate: Iterate, records: Records) -> Settling:
         scale, zero = self.certificate.scale(iterate), jnp.zeros_like(self.rtol)
         anchors = (_anchor(self.first), _anchor(self.first)) if scale is None else None
-        settling = Settling(zero, zero, zero - jnp.inf, zero > 0, zero + jnp.inf, anchors)
+        settling = Settling(zero, zero, zero > 0, zero + jnp.inf, anchors)
         settling = self.update(settling, iterate, records, jnp.ones((), bool))
         if anchors is None:
             return settling
@@ -90,60 +87,43 @@ class StoppingRule:
             anchors = select(_SECANT_SPAN * here.gap <= anchors[1].gap, (anchors[1], here), anchors)
             accuracy, size, at_zero = self._accuracy(records)
             fine, scale = (_by_secant(anchors[0], here, d) for d in (accuracy / _SAFETY, size))
-        value = iterate.score.value
-        highest = jnp.where(jnp.isfinite(value), jnp.maximum(old.highest, value), old.highest)
-        return Settling(fine, scale, highest, at_zero, old.estimate, anchors)
-
-    def nominal(self, score: Score) -> Array:
-        """``atol + rtol * |value|``."""
-        if self.options.atol is None:
-            return self.relative(score, self.rtol)
-        return jnp.asarray(self.options.atol, self.rtol.dtype) + self.rtol * jnp.abs(score.value)
-
-    def relative(self, score: Score, rtol: Any, settling: Settling | None = None) -> Array:
-        """``rtol * |value|`` and the default ``atol``, or given ``settling``, the final one."""
-        first, rtol = self.first.best.score, jnp.asarray(rtol, self.rtol.dtype)
-        if settling is None:
-            atol = self.certificate.default_atol(score, first, rtol)
-        else:
-            spread = jnp.maximum(settling.highest - score.value, 0)
-            atol = self.certificate.final_atol(score, first, rtol, settling.scale, spread)
-        return atol + rtol * jnp.abs(score.value)
+        return Settling(fine, scale, at_zero, old.estimate, anchors)
 
     def tolerance(
         self, score: Score, settling: Settling, pace: Pace, steps: Array, ending: Array
     ) -> Array:
         """The gap that counts as success. ``ending`` is how the solve ends with a larger one."""
-        floor = score.resolution + score.excess_noise
-        usual = jnp.minimum(self.nominal(score), jnp.maximum(settling.fine, floor))
+        is_rounded = (ending == Status.PRECISION_LIMIT) | (ending == Status.ZERO_GRADIENT)
+        # The paper's step never says that it is stuck.
+        has_stopped = is_rounded | (pace.has_slowed(_PATIENCE, steps) & self.certificate.is_on_trust)
+        rounded = jnp.where(has_stopped, self.certificate.rounding(score), 0)
+        allowance = self.contract.allowance(score.value, score.gap, settling.scale, rounded)
+        size = self.certificate.size(score, settling.scale)
+
         # A solve that has slowed down or ended settles for half as many digits of x.
-        slow = pace.has_slowed(_PATIENCE, steps)
-        slow &= self.certificate.is_on_trust
-        slow |= (steps >= DEFAULT_MAX_STEPS) | (ending != RUNNING)
-        # And for the rounding of a whole sum, where a fast one may go on to the last bit.
-        floor = score.resolution + rounding.SUM * score.excess_noise
-        rough = jnp.maximum(jnp.sqrt(self.rtol) * settling.scale, floor)
-        # If rounding ended it, x is as good as it can be. A far start still has no say.
-        rounded = (ending == Status.PRECISION_LIMIT) | (ending == Status.ZERO_GRADIENT)
-        size = jnp.minimum(jnp.abs(score.value), self.certificate.typical_value)
-        rough += jnp.where(rounded, self.relative(score, 0) + self.rtol * size, 0)
-        rough = jnp.minimum(self.relative(score, self.rtol, settling), rough)
-        default = jnp.where(slow, jnp.maximum(usual, rough), usual)
-        return jnp.where(self.options.is_default, default, self.nominal(score))
+        is_slow = has_stopped | (steps >= DEFAULT_MAX_STEPS) | (ending != RUNNING)
+        rough = jnp.sqrt(self.rtol) * settling.scale + allowance
+        # If rounding ended it, x is as good as it can be.
+        rough += is_rounded.astype(size.dtype) * self.rtol * jnp.minimum(size, self.certificate.typical_value)
+        accurate = jnp.maximum(settling.fine, score.resolution + score.excess_noise)
+        accurate = jnp.where(is_slow, jnp.maximum(accurate, rough), accurate)
+        accurate = jnp.where(self.options.is_default, accurate, jnp.inf)
+        return jnp.minimum(self.contract.asked(size) + allowance, accurate)
 
     def is_stationary(self, score: Score, settling: Settling, ending: Array) -> Array:
         """Whether the method's estimate is small enough to stop without a proof."""
-        score = score._replace(gap=settling.estimate)
-        nominal = self.nominal(score)
-        strict = jnp.minimum(nominal, settling.fine)
+        estimate, is_rounded = settling.estimate, ending == Status.PRECISION_LIMIT
+        # An estimate leaves out the rounding of the slopes by itself.
+        rounded = jnp.where(is_rounded, self.certificate.rounding(score._replace(lost=None)), 0)
+        asked = self.contract.asked(score.value)
+        allowed = asked + self.contract.allowance(score.value, estimate, settling.scale, rounded)
+        strict = jnp.minimum(asked, settling.fine)
         strict *= jnp.where(self.options.is_default, jnp.sqrt(self.rtol), 1)
-        # An optimal value of 0 has no relative accuracy, so there a settled x has to do.
-        settled = jnp.minimum(self.relative(score, self.rtol, settling), settling.fine)
-        last = jnp.maximum(nominal, settled) if self.options.atol is None else nominal
-        allowed = jnp.where(ending == Status.PRECISION_LIMIT, last, strict)
         may_stop = (ending == RUNNING) & ~jnp.asarray(self.certificate.expects_proof)
-        sound = may_stop | (ending == Status.PRECISION_LIMIT)
-        return sound & (settling.estimate <= allowed) & (settling.estimate < jnp.inf)
+        strict = jnp.maximum(strict, jnp.minimum(allowed - asked, settling.fine))
+        is_small = estimate <= jnp.where(is_rounded, allowed, strict)
+        may_stop &= score.is_tight is None or score.is_tight
+        return (may_stop | is_rounded) & is_small & (estimate < jnp.inf)
 
     def _accuracy(self, records: Records) -> tuple[Array, Array, Array]:
         """The distance that counts as settled, the size of ``x``, and ``at_zero``."""
@@ -151,7 +131,7 @@ class StoppingRule:
         # A minimiser at 0 has no size, and one far from 0 may owe its size to a shift.
         unit = jnp.minimum(largest_entry(_anchor(self.first).variables), 1)
         accuracy = jnp.maximum(digits * jnp.minimum(size, 1), epsilon(size) * unit)
-        return accuracy, jnp.maximum(size, unit), size <= digits * unit
+        return accuracy, jnp.clip(size, unit, 1), size <= digits * unit
 
 
 def _by_secant(far: _Anchor, here: _Anchor, accuracy: Array) -> Array:

@@ -17,7 +17,7 @@ from mirror_polyak_jax.methods.barrier.warm import WARM_STEPS, can_start_warm
 from mirror_polyak_jax.methods.base import Assess, Context, Method, Outcome, Proposal, ending_after
 from mirror_polyak_jax.methods.constrained import start
 from mirror_polyak_jax.methods.constrained.newton import NewtonModel, Variables, row_cone
-from mirror_polyak_jax.methods.constrained.phase import Phase, first_phase
+from mirror_polyak_jax.methods.constrained.phase import SHORT, Phase, first_phase
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.status import Status
@@ -38,6 +38,7 @@ class ConstrainedState(NamedTuple):
 
     Attributes:
         damping: Of the next step, after a line search had to cut one (Levenberg and Marquardt).
+        reach: The share of its size over which each row still moves, as far as is known.
         decrement: What the last step promised through the objective's curvature.
         patience: Far less once ``mu`` is down to rounding.
     """
@@ -45,6 +46,7 @@ class ConstrainedState(NamedTuple):
     at: Variables
     phase: Phase
     damping: Array
+    reach: Array
     decrement: Array
     patience: Array
 
@@ -80,16 +82,18 @@ class ConstrainedBarrier(Method):
     def ask(self, problem: Constrained, current: Iterate, state: Any, context: Context) -> Proposal:
         leaves, at, phase = Leaves(problem), state.at, state.phase
         restores, is_warm = phase.restores(problem), phase.warm_steps > 0
-        model = NewtonModel(leaves, at, state.damping, restores, ~phase.ran_away)
+        model = NewtonModel(leaves, at, state.damping, state.reach, restores, phase.seeks(problem))
         least_mu = jnp.where(phase.is_sizing, 0, _least_mu(leaves, current, context.tolerance))
+        least_mu = jnp.where(phase.seeks(problem), rounding.epsilon(least_mu) ** 2 * problem.interior.mu, least_mu)
         direction = model.direction(least_mu, phase.predicts, context.active)
         (dx, dy), shortest = direction.solution, jnp.min(direction.lengths)
         # Curvature ties the multipliers to x.
         lengths = direction.lengths if problem.structure.degree <= 1 else jnp.full(2, shortest)
         damping, decrement = state.damping, model.decrement(dx)
         if not problem.is_programme:
-            searches = context.active & phase.predicts
-            lengths, damping = _searched(model, direction, lengths, damping, searches)
+            searches = context.active & phase.predicts & ~phase.is_elastic
+            searched = _searched(model, direction, lengths, damping, searches)
+            lengths, damping = select(phase.is_elastic, (lengths, 0 * damping), searched)
 
         x = leaves.off_edge(leaves.restore(at.x + lengths[0] * dx, dx == dx))
         free = at.free + lengths[1] * jnp.where(model.rows.fixed, dy, 0)
@@ -107,12 +111,15 @@ class ConstrainedBarrier(Method):
         at_floor = left <= 2 * least_mu * degree([*model.cones, model.rows], x.dtype)
         patience = jnp.where(current.score.violation == 0, *_PATIENCE[:2])
         patience = jnp.where(at_floor & ~(is_warm | swamps | restores), patience, _PATIENCE[2])
+        is_rounded = current.score.gap <= rounding.FORMULA * current.score.resolution
+        patience = jnp.where(is_rounded & ~is_warm, 1, patience)
         damping = jnp.where(following.restoring_steps > phase.restoring_steps, 0, damping)
+        reach = jnp.where(phase.predicts, model.reach_after(direction, state.reach), state.reach)
         new = ConstrainedState(
-            select(sound, moved, at), following, damping, decrement, patience.astype(jnp.int32)
+            select(sound, moved, at), following, damping, reach, decrement, patience.astype(jnp.int32)
         )
         goes_on = (sound | is_warm) & (context.slow_steps < _SLOW_STEPS)
-        new, unbounded = _restarted(model, direction, current, phase, new, sound)
+        new, unbounded = _restarted(model, direction, current, phase, new, sound, swamps)
         ending = jnp.where(unbounded, Status.NON_FINITE, ending_after(Status.SUCCESS, goes_on))
 
         y = new.at.free + model.rows.force(new.at.pairs[-1].dual)
@@ -131,13 +138,14 @@ class ConstrainedBarrier(Method):
             *proposal[1:],
             estimate,
             proposal.state.phase.warm_steps > 0,
+            new.ledger.is_balanced,
         )
 
 
 def _cold(problem: Constrained) -> ConstrainedState:
     zero, patience = jnp.zeros((), problem.dtype), jnp.int32(_PATIENCE[2])
     return ConstrainedState(
-        problem.interior.at, first_phase(problem), zero, zero + jnp.inf, patience
+        problem.interior.at, first_phase(problem), zero, jnp.ones_like(problem.prepared.lower), zero + jnp.inf, patience
     )
 
 
@@ -148,6 +156,7 @@ def _restarted(
     old: Phase,
     new: ConstrainedState,
     sound: Array,
+    swamps: Array,
 ) -> tuple[ConstrainedState, Any]:
     """Starts cold if a warm start fails or ``x`` runs away. Also says whether it is unbounded."""
     problem, (dx, dy), cold = model.problem, direction.solution, _cold(model.problem)
@@ -155,11 +164,16 @@ def _restarted(
         force = dot(jnp.abs(dy), model.scales.rows) / (dx.size + dy.size)
         goes_on = sound & (new.phase.warm_steps > 0) & (force < _LEAP * model.scales.price)
         new = select((old.warm_steps > 0) & ~goes_on, cold, new)
-    if not problem.is_programme:
-        return new, False
+    is_feasible = current.score.violation == 0
+    if not problem.has_affine_rows:
+        restored = cold._replace(at=start.recentered(model.leaves, current))
+        return select(old.restores(problem) & is_feasible, restored, new), False
     runs = problem.extent(new.at.x) * rounding.epsilon(dx) > problem.prepared.horizon
-    new = select(runs & ~old.ran_away, cold._replace(phase=cold.phase._replace(ran_away=runs)), new)
-    return new, old.ran_away & (runs | (current.score.violation == 0))
+    runs &= problem.is_programme
+    is_jammed = swamps & (jnp.min(direction.lengths) < SHORT) & ~is_feasible & ~old.is_feasible
+    begins, ends = (runs | is_jammed) & ~old.is_elastic, old.is_elastic & is_feasible
+    phase = cold.phase._replace(ran_away=runs, is_elastic=begins, is_feasible=ends)
+    return select(begins | ends, cold._replace(phase=phase), new), old.ran_away & (runs | is_feasible)
 
 
 def _least_mu(leaves: Leaves, current: Iterate, tolerance: Array) -> Array:

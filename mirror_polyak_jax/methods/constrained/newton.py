@@ -17,14 +17,15 @@ from jax import Array
 from mirror_polyak_jax.core.linalg import as_dense
 from mirror_polyak_jax.core.loops import run_if
 from mirror_polyak_jax.core.numerics import divide, dot
-from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.core.rounding import SIGNIFICANT, epsilon
 from mirror_polyak_jax.interior.cone import Pair
 from mirror_polyak_jax.interior.orthant import Bounds
-from mirror_polyak_jax.interior.step import Direction, predictor_corrector
+from mirror_polyak_jax.interior.step import Direction, complementarity, predictor_corrector
 from mirror_polyak_jax.methods.barrier.leaves import Leaves
 from mirror_polyak_jax.methods.barrier.scaling import Scaling
 from mirror_polyak_jax.methods.constrained import kkt
 from mirror_polyak_jax.problems.constrained.problem import Constrained
+from mirror_polyak_jax.problems.constrained.units import row_sizes
 
 
 class Variables(NamedTuple):
@@ -54,12 +55,13 @@ class NewtonModel:
 
     A model that ``restores`` leaves the rows' slacks out. Its step is Newton's for a sum of the
     squares of their misses, weighted so that the objective does not count. At the minimum of that,
-    the weighted misses are multipliers that prove a conflict, if there is one. Unless the
-    objective ``counts``, its slope is left out.
+    the weighted misses are multipliers that prove a conflict, if there is one.
+
+    One that ``is_elastic`` has no objective, and lets each row miss in proportion to its multiplier.
     """
 
     def __init__(
-        self, leaves: Leaves, at: Variables, damping: Array, restores: Any, counts: Any
+        self, leaves: Leaves, at: Variables, damping: Array, reach: Array, restores: Any, is_elastic: Any
     ) -> None:
         problem: Any = leaves.problem
         self.problem, self.leaves, self.at, x = problem, leaves, at, at.x
@@ -76,20 +78,24 @@ class NewtonModel:
         # The rows' residual goes into the system, where it meets their proximal term.
         self.rows = rows.at(pair, rows.argument(pair.slack))
         self.cones = leaves.linearized(at.pairs[:-1], x)
-        self.gradient = jnp.where(counts, jax.grad(problem.flat_smooth_value)(x), 0)
-        self.hessian, self.product = problem.hessian(x, self.y)
+        self.gradient = jnp.where(is_elastic, 0, jax.grad(problem.flat_smooth_value)(x))
+        hessian, product = problem.hessian(x, self.y)
+        self.hessian = jax.tree.map(lambda part: jnp.where(is_elastic, 0, part), hessian)
+        self.product = lambda v: jnp.where(is_elastic, 0, product(v))
         self.curvature = jnp.maximum(self.hessian.diagonal, 0)
         self.scales = problem.scales(x, self.y, self.gradient, self.curvature, self.jacobian)
 
-        (sizes, row_sizes, price), small = self.scales, epsilon(x) ** 0.5
+        (sizes, lengths, price), small = self.scales, epsilon(x) ** 0.5
         # The eliminated block needs its term to stay invertible. The other barely needs one.
         on_x, on_y = (small, small**1.5) if problem.solves_in_rows else (small**1.5, small)
         self.stiffness_unit = divide(jnp.abs(self.gradient) + divide(price, sizes), sizes)
         self.proximal, self.damping = on_x * self.stiffness_unit, damping * self.stiffness_unit
-        unit = divide(row_sizes, jnp.abs(self.y) + divide(price, row_sizes))
+        unit = divide(lengths, jnp.abs(self.y) + divide(price, lengths))
         target = jnp.where(rows.fixed, rows.lower, rows.argument(at.pairs[-1].slack))
         self.residual = jnp.where(rows.fixed | jnp.any(rows.present, 0), self.values - target, 0)
-        self.compliance = on_y * unit
+        self.elasticity = jnp.where(is_elastic, problem.prepared.row_units**2 / problem.interior.mu, 0)
+        self.residual -= self.elasticity * self.y
+        self.compliance = jnp.where(is_elastic, self.elasticity, on_y * reach * unit)
 
     def stiffen(self, dx: Array) -> Array:
         parts = zip(self.cones, self.leaves.spread(dx), strict=True)
@@ -97,6 +103,23 @@ class NewtonModel:
 
     def decrement(self, dx: Array) -> Array:
         return dot(dx, self.product(dx) + (self.proximal + self.damping) * dx)
+
+    def reach_after(self, direction: Direction, reach: Array) -> Array:
+        """Less for a row that its proximal term kept the step from meeting, or else more.
+
+        That happens if the row's size overstates how far ``x`` has to move, as after a shift.
+        """
+        (dx, dy), rows, eps = direction.solution, self.rows, epsilon(reach)
+        slack = direction.moves[-1].slack
+        left = self.residual + self.jacobian.matvec(dx) - jnp.where(rows.present[0], slack[0], -slack[1])
+        left = jnp.where(rows.fixed | jnp.any(rows.present, 0), jnp.abs(left), 0)
+        terms = row_sizes(self.jacobian, jnp.abs(self.at.x)) + jnp.abs(self.values)
+        is_soft = left > jnp.abs(self.residual) / 10 + eps * terms
+        is_soft &= 10 * jnp.abs(self.y) * left > complementarity(self.at.pairs, dx.dtype)
+        is_soft &= jnp.abs(self.y + dy) <= 2 * jnp.abs(self.y)  # Or else the multiplier is doing its part.
+        # Any stiffer, and the rounding of the row would move its multiplier.
+        least = SIGNIFICANT * eps**0.5 * divide(terms, self.scales.rows)
+        return jnp.clip(jnp.where(is_soft, reach / 100, 2 * reach), jnp.minimum(least + eps**2, reach), 1)
 
     def direction(self, least_mu: Array, predicts: Any, active: Array) -> Direction:
         """Its ``solution`` is ``(dx, dy)``."""
@@ -146,7 +169,7 @@ class NewtonModel:
                 u, dy = found
                 du, ddy = solve(
                     a - matrix(u, self.proximal) - coupling.pull(dy),
-                    b - coupling.push(u) + divide(dy, rows.diagonal + self.weights),
+                    b - coupling.push(u) + divide(dy, rows.diagonal + self.weights) + self.elasticity * dy,
                 )
                 return u + du, dy + ddy
 

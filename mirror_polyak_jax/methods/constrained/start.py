@@ -20,7 +20,7 @@ from mirror_polyak_jax.methods.barrier import warm
 from mirror_polyak_jax.methods.barrier.leaves import Leaves
 from mirror_polyak_jax.methods.constrained.newton import NewtonModel, Variables, row_cone
 from mirror_polyak_jax.problems.constrained.problem import Scales
-from mirror_polyak_jax.problems.constrained.units import root_mean_square
+from mirror_polyak_jax.problems.constrained.units import root_mean_square, row_sizes
 
 
 class ColdStart(NamedTuple):
@@ -71,6 +71,17 @@ def cold_start(leaves: Leaves) -> ColdStart:
     mu = root_mean_square(slopes * prepared.units)
     mu = jnp.where(mu > 0, mu, 1)
     return ColdStart(_centered(leaves, x, problem.values(x), 1, mu), mu)
+
+
+def recentered(leaves: Leaves, at: Iterate) -> Variables:
+    """At a feasible point, with the sizes found there. Those of a far start would lead away."""
+    problem: Any = leaves.problem
+    x, rows = at.tangent.x, row_cone(problem)
+    values, sizes = problem.values(x), problem.plain_sizes(x)
+    inside = _between(values, rows.lower, rows.upper, row_sizes(problem.jacobian(x), sizes) / 10)
+    mu = at.score.scale / x.size + problem.interior.mu * (at.score.scale == 0)
+    x = _inside(leaves, x, x, sizes / 10)
+    return Variables(x, [*leaves.centered(x, mu), rows.centered(inside, mu)], 0 * values)
 
 
 def resized(model: NewtonModel, direction: Direction) -> Variables:

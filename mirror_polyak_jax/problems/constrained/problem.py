@@ -48,6 +48,7 @@ class Prepared(NamedTuple):
         gradient: Likewise.
         units: The natural size of each variable, which is 0 if its bounds fix it.
         row_units: That of each row, which is 0 if it is empty and satisfied.
+        least_terms: The size of a row's terms where each variable has its ``least_sizes``.
         horizon: The furthest of all sides, bounds and minima of the curvature, in those units.
     """
 
@@ -58,6 +59,7 @@ class Prepared(NamedTuple):
     gradient: Array
     units: Array
     row_units: Array
+    least_terms: Array
     horizon: Array
 
 
@@ -195,17 +197,21 @@ class Constrained(Probed):
     ) -> Scales:
         """``gradient`` is the objective's, and ``curvature`` the diagonal of the Hessian."""
         sizes = self.sizes(x)
-        rows = jnp.maximum(row_sizes(jacobian, sizes), self.prepared.row_units)
-        reach, (least, most) = sizes, self.flat_bounds(x)
-        if not self.is_programme:  # An entropy's curvature holds only as far as its edge is away.
-            reach = jnp.minimum(sizes, jnp.minimum(x - least, most - x))
-        slopes = jnp.abs(gradient) + self.l1_weights() + curvature * reach
-        price = (dot(slopes, sizes) + dot(jnp.abs(y), rows)) / (x.size + y.size)
+        rows = row_sizes(jacobian, sizes)
+        # A curved row's unit is from the start, where it may have been far steeper.
+        rows = jnp.where(rows > 0, rows, self.prepared.row_units)
+        least, most = self.flat_bounds(x)
+        # A cost that a bound holds has no say, however large it is.
+        reach = jnp.minimum(sizes, jnp.minimum(x - least, most - x))
+        # An entropy's curvature holds only as far as its edge is away.
+        bends = curvature * (sizes if self.is_programme else reach)
+        own = dot(jnp.abs(gradient) + self.l1_weights(), reach) + dot(bends, sizes)
+        price = (own + dot(jnp.abs(y), rows)) / (x.size + y.size)
         return Scales(sizes, rows, jnp.where(price > 0, price, 1))
 
-    def flat_bounds(self, x: Array) -> tuple[Array, Array]:
-        pairs = [m.bounds(leaf) for m, leaf in zip(self.maps, self.unflatten(x), strict=True)]
-        return self.flatten([p[0] for p in pairs]), self.flatten([p[1] for p in pairs])
+    @property
+    def least_sizes(self) -> Array:
+        return jnp.minimum(self.prepared.units, 1)
 
     def with_prepared(self) -> Self:
         order = self.rows.size if self.solves_in_rows else self.size
@@ -275,5 +281,6 @@ def _prepare(problem: Constrained) -> Prepared:
         gradient,
         units,
         jnp.where(row_units > 0, row_units, flat),
+        row_sizes(jacobian, jnp.minimum(units, 1)),
         horizon,
     )
