@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -67,13 +68,15 @@ def _curves(label: str, solution: Any, f_min: Any) -> dict[tuple[int, ...], np.n
         raise TypeError(f"solutions: {label!r} must be a Solution, got {type(solution).__name__}.")
     if solution.history is None:
         raise ValueError(f"solutions: {label!r} has no history. Solve with history=True.")
-    values, gaps, stepsizes = (np.asarray(array, float) for array in solution.history)
+    values, gaps, stepsizes = (
+        np.asarray(array, float) for array in jax.device_get(solution.history)
+    )
     if f_min is None:
         heights = gaps
         if not np.isfinite(gaps).any():
             raise ValueError(f"solutions: {label!r} has no finite gap. Pass f_min to plot values.")
     else:
-        f_min = np.asarray(checks.as_numbers("f_min", f_min), float)
+        f_min = np.asarray(checks.fetch(checks.as_numbers("f_min", f_min)), float)
         checks.require_broadcast("f_min", f_min, values.shape[:-1])
         checks.require(np.isfinite(f_min).all(), f"f_min must be finite, got {f_min}.")
         heights = values - f_min[..., None]

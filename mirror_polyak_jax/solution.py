@@ -81,8 +81,8 @@ class Solution:
         if np.ndim(self.status) > 0:
             return f"Solution(shape={self.status.shape}, status={count_statuses(self.status)})"
         return (
-            f"Solution(status={Status(int(self.status)).name}, value={_number(self.value, 10)}, "
-            f"gap={_number(self.gap, 3)}, steps={int(self.steps)})"
+            f"Solution(status={Status(int(checks.fetch(self.status))).name}, value={_number(self.value, 10)}, "
+            f"gap={_number(self.gap, 3)}, steps={int(checks.fetch(self.steps))})"
         )
 
 
@@ -97,9 +97,9 @@ jax.export.register_pytree_node_serialization(
 
 def _number(value: Any, digits: int) -> str:
     value = jax.lax.stop_gradient(value)
-    return "traced" if checks.is_traced(value) else f"{float(value):.{digits}g}"
+    return "traced" if checks.is_traced(value) else f"{float(checks.fetch(value)):.{digits}g}"
 
 
 def count_statuses(status: Any) -> dict[str, int]:
-    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    codes, counts = np.unique(checks.fetch(status), return_counts=True)
     return {Status(code).name: int(count) for code, count in zip(codes, counts, strict=True)}

@@ -69,8 +69,9 @@ _MESSAGES = {
         "optimal: try its value as f_min. Otherwise try another start."
     ),
     Status.INVALID_INPUT: (
-        "A traced input is invalid: NaN or infinity in the data, a bad lam, label or weight, or a "
-        "start outside the domain. Try the call outside jit and vmap to get the exact error. "
+        "A traced input is invalid: NaN or infinity in the data, a bad lam, label or weight, a "
+        "start outside the domain, or one triangle of P where the whole matrix is needed. "
+        "Try the call outside jit and vmap to get the exact error. "
         "With resume=, the state came from a problem with other data: use warm_start instead."
     ),
     Status.STATIONARY: (

@@ -84,7 +84,9 @@ class Truth(NamedTuple):
 def solve(kind, setting, case, expanded):
     if kind in ("linear", "quadratic"):
         P, q = expanded
-        rows = (a[: FEW if setting == "few rows" else ROWS] for a in (case.A, case.lower, case.upper))
+        rows = (
+            a[: FEW if setting == "few rows" else ROWS] for a in (case.A, case.lower, case.upper)
+        )
         bounds = case.least, case.most
         problem = mp.quadratic_program(P if kind == "quadratic" else None, q, *rows, bounds=bounds)
         return mp.solve(problem, max_steps=500)
@@ -221,7 +223,10 @@ def judge(case, truth, solution, kind, setting, dtype):
     plainly = SLACK * RTOL[dtype] * np.minimum(np.abs(case.A[:, :-1]) @ case.d, 1)
     allowed = SLACK * RTOL[dtype] * abs(float(solution.value)) + noise
     # A row may be missed by rtol, and the value may gain by that.
-    wrong = not (-allowed - truth.y @ plainly / SLACK <= excess <= allowed and np.all(misses <= row_noise + plainly))
+    wrong = not (
+        -allowed - truth.y @ plainly / SLACK <= excess <= allowed
+        and np.all(misses <= row_noise + plainly)
+    )
     details += f", tolerance {solution.tolerance:.3g}, excess {excess:.3g}, allowed {allowed:.3g}"
     return Outcome(verdict(status, excess > gap + noise, wrong), details)
 

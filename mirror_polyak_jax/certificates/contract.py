@@ -32,7 +32,9 @@ class Contract:
 
     def asked(self, size: Array) -> Array:
         """``atol + rtol * |value|``."""
-        return self.rtol * jnp.abs(size) + jnp.asarray(0 if self.atol is None else self.atol, size.dtype)
+        return self.rtol * jnp.abs(size) + jnp.asarray(
+            0 if self.atol is None else self.atol, size.dtype
+        )
 
     def goal(self, value: Array, scale: Array) -> Array:
         """By default also ``rtol * scale``, at which ``x`` is accurate. That can only tighten it."""

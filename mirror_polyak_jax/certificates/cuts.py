@@ -19,9 +19,9 @@ from mirror_polyak_jax.certificates.tangents import (
     at_origin,
     combine,
     curvatures,
-    lost_to_rounding,
     cut_at,
     cut_gap,
+    lost_to_rounding,
     tangent_gap,
 )
 from mirror_polyak_jax.core import rounding

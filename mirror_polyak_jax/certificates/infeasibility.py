@@ -15,7 +15,6 @@ from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.constrained.units import row_sizes
 
-
 # Multipliers are corrected if no slope is off by more than this share. Each correction cancels the
 # slopes that have pointed to infinity so far, and may turn others that way.
 _NEAR, _CORRECTIONS, _MOST_ITERATIONS = 0.01, 4, 200
@@ -94,7 +93,9 @@ def _corrected(jacobian: Operator, y: Array, weights: Array) -> Array:
 
     # Without the damping, the least is always at w = -1.
     damping, most = rounding.SIGNIFICANT * eps, min(2 * y.size, _MOST_ITERATIONS)
-    found = conjugate_gradients(lambda w: normal(w) + damping * w, normal(jnp.ones_like(y)), eps, most)
+    found = conjugate_gradients(
+        lambda w: normal(w) + damping * w, normal(jnp.ones_like(y)), eps, most
+    )
     return y - y * jnp.clip(found.solution, -1, 1)
 
 

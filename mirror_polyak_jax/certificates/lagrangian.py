@@ -23,10 +23,25 @@ from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.certificates.cuts import CutBound, Ledger, filed
 from mirror_polyak_jax.certificates.definite import Definiteness
 from mirror_polyak_jax.certificates.infeasibility import farkas, wrongly_curved
-from mirror_polyak_jax.certificates.tangents import Tangent, at_origin, curvatures, cut_at, cut_gap, lost_to_rounding, tangent_gap
+from mirror_polyak_jax.certificates.tangents import (
+    Tangent,
+    at_origin,
+    curvatures,
+    cut_at,
+    cut_gap,
+    lost_to_rounding,
+    tangent_gap,
+)
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.linalg import fixed_probe
-from mirror_polyak_jax.core.numerics import clamp, divide, dot, largest_entry, select, soft_threshold
+from mirror_polyak_jax.core.numerics import (
+    clamp,
+    divide,
+    dot,
+    largest_entry,
+    select,
+    soft_threshold,
+)
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.problems.base import Answer
@@ -122,7 +137,10 @@ class LagrangianBound(CutBound):
         rows = self._rows(x, values, jacobian)
         slope, slackness = gradient + jacobian.rmatvec(y), dot(jnp.abs(y), jnp.abs(excess))
 
-        slopes, pulls = jnp.abs(gradient) + problem.l1_weights(), jnp.sqrt(jacobian.column_squares(y**2))
+        slopes, pulls = (
+            jnp.abs(gradient) + problem.l1_weights(),
+            jnp.sqrt(jacobian.column_squares(y**2)),
+        )
         own_terms, row_terms = dot(slopes, jnp.abs(x)), dot(jnp.abs(y), rows.terms)
         terms = own_terms + row_terms
         value = jnp.where(problem.admits(x), smooth + problem.flat_penalty(x), jnp.inf)
@@ -134,17 +152,23 @@ class LagrangianBound(CutBound):
 
         # Multipliers that cancel each other can be of any size, and must not buy an allowance.
         sizes = jnp.abs(x) + problem.least_sizes
-        share = jnp.minimum(divide(rounding.SIGNIFICANT * dot(slopes, sizes), dot(pulls, sizes), 1), 1)
+        share = jnp.minimum(
+            divide(rounding.SIGNIFICANT * dot(slopes, sizes), dot(pulls, sizes), 1), 1
+        )
         own, plain = curvatures(problem, lambda x: problem.curved_terms(x, share * y), x)
         forces = jnp.abs(gradient) + share * pulls
         lost = jnp.minimum(lost_to_rounding(problem, x, linear, forces + own), descent)
         lost += at_origin(problem, x, forces)
         scale = dot(slopes + share * pulls + plain, problem.plain_sizes(x))
-        clear = jnp.where(self._in_box(x), soft_threshold(slope, rounding.SUM * eps * (forces + own)), slope)
+        clear = jnp.where(
+            self._in_box(x), soft_threshold(slope, rounding.SUM * eps * (forces + own)), slope
+        )
         nearby = slackness + tangent_gap(problem, probe, clear, problem.sizes(x))
 
         evidence = self._evidence(x, y, values, excess, rows, jacobian, ledger)
-        evidence = evidence._replace(is_balanced=self._is_balanced(x, gradient, clear, slopes + pulls + plain))
+        evidence = evidence._replace(
+            is_balanced=self._is_balanced(x, gradient, clear, slopes + pulls + plain)
+        )
         if problem.capacity:
             assert probe.filing is not None
             noise = rounding.OPERATION * eps * jnp.abs(smooth) + resolution
@@ -188,7 +212,9 @@ class LagrangianBound(CutBound):
 
     def _in_box(self, x: Array) -> Array:
         leaves = zip(self.problem.maps, self.problem.unflatten(x), strict=True)
-        return self.problem.flatten([jnp.full(a.shape, isinstance(m.region(a), Box)) for m, a in leaves])
+        return self.problem.flatten(
+            [jnp.full(a.shape, isinstance(m.region(a), Box)) for m, a in leaves]
+        )
 
     def _is_balanced(self, x: Array, gradient: Array, slope: Array, terms: Array) -> Array:
         """A small cost can make a problem unbounded, and yet be lost in the sum over all entries."""
@@ -228,7 +254,15 @@ class LagrangianBound(CutBound):
         proved_for = jnp.zeros((), jnp.int32)
         if old is not None:
             conflict = farkas(
-                problem, self.contract, jacobian, x, y, excess, rows.terms, rows.allowed, old.proved_for > 0
+                problem,
+                self.contract,
+                jacobian,
+                x,
+                y,
+                excess,
+                rows.terms,
+                rows.allowed,
+                old.proved_for > 0,
             )
             is_proved = conflict.is_proved & problem.admits(x)
             culprits = jnp.where(is_proved, conflict.multipliers, old.culprits)
@@ -315,7 +349,7 @@ class LagrangianBound(CutBound):
         return Answer(problem.as_variables(x), problem.rows.unflatten(y)), score
 
     def seal(self, stored: Any) -> Array | None:
-        problem = self.problem._replace(prepared=None, interior=None, multipliers=None)
+        problem = self.problem._replace(prepared=None, multipliers=None)
         return problem.fingerprint(
             stored, lambda x: (problem.flat_smooth_value(x), problem.values(x))
         )

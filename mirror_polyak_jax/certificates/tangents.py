@@ -96,7 +96,9 @@ def tangent_gap(
     return jnp.where(jnp.isnan(gap), jnp.inf, jnp.abs(gap))
 
 
-def curvatures(problem: Probed, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def curvatures(
+    problem: Probed, function: Callable[[Array], Array], x: Array
+) -> tuple[Array, Array]:
     """How much each slope changes if ``x`` changes by its own size, and by its ``plain_sizes``.
 
     Each is about ``|H| size``. Terms of ``H`` may cancel, so two directions are tried.
@@ -127,7 +129,9 @@ def lost_to_rounding(problem: Probed, x: Array, slope: Array, terms: Array) -> A
         width = sum(region.reach(x, g) for g in (shaken, -shaken, noise))
         return jnp.fmin(width, dot(noise, far))
 
-    lost = add_up(map(of_leaf, problem.maps, *map(problem.unflatten, (x, slope, noise, far))), x.dtype)
+    lost = add_up(
+        map(of_leaf, problem.maps, *map(problem.unflatten, (x, slope, noise, far))), x.dtype
+    )
     return jnp.where(jnp.isfinite(lost), lost, 0)
 
 
@@ -135,7 +139,9 @@ def at_origin(problem: Probed, x: Array, slopes: Array) -> Array:
     """There no term has a size to round with, so each variable counts with its ``least_sizes``."""
     units, eps = problem.least_sizes, rounding.epsilon(x)
     lost = rounding.SUM * eps * dot(slopes + problem.l1_weights(), units)
-    return jnp.where(jnp.all(jnp.abs(x) <= rounding.SIGNIFICANT * eps * units) & (lost < jnp.inf), lost, 0)
+    return jnp.where(
+        jnp.all(jnp.abs(x) <= rounding.SIGNIFICANT * eps * units) & (lost < jnp.inf), lost, 0
+    )
 
 
 def slope_of(problem: Probed, probe: Probe, gradient: Array) -> Array:

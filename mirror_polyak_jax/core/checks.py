@@ -1,5 +1,6 @@
 """Input checks that raise on concrete values and leave traced ones to the solver's status."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -27,6 +28,28 @@ def namespace(*values: Any) -> Any:
     return np
 
 
+def fetch(value: Any) -> Any:
+    """A concrete JAX array as NumPy's, by a transfer that JAX's guard sees as explicit."""
+    return jax.device_get(value) if isinstance(value, jax.Array) else value
+
+
+def fetch_each(data: Any) -> Any:
+    """The same for the entries of a list."""
+    is_list = isinstance(data, list | tuple) and not set(map(type, data)) <= {int, float, str}
+    return [fetch_each(part) for part in data] if is_list else fetch(data)
+
+
+def read(*values: Any) -> tuple[Any, ...]:
+    """Their ``namespace``, and each of them as one of its arrays."""
+    if namespace(*values) is np:
+        return np, *(np.asarray(fetch(value)) for value in values)
+    return jnp, *map(jnp.asarray, values)
+
+
+def is_zero(value: Any) -> bool:
+    return not is_traced(value) and float(fetch(value)) == 0
+
+
 def is_on_host(*values: Any) -> bool:
     """Whether NumPy can read them where they are."""
     arrays = (value for value in values if isinstance(value, jax.Array))
@@ -36,7 +59,7 @@ def is_on_host(*values: Any) -> bool:
 
 
 def require(condition: Any, message: str) -> None:
-    if not is_traced(condition) and not condition:
+    if not is_traced(condition) and not fetch(condition):
         raise ValueError(message)
 
 
@@ -62,15 +85,14 @@ def as_numbers(name: str, value: Any) -> Any:
     if isinstance(value, jax.Array):
         return value
     require_unmasked(name, value)
-    array = np.asarray(value)
+    array = np.asarray(fetch_each(value))
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a real number or array, got {value!r}.")
     return float(array) if array.ndim == 0 else array.astype(float)
 
 
 def is_positive(value: Any, *, or_zero: bool = False) -> Any:
-    xp = namespace(value)
-    value = xp.asarray(value)
+    xp, value = read(value)
     return xp.all(xp.isfinite(value) & (value >= 0 if or_zero else value > 0))
 
 
@@ -83,9 +105,9 @@ def positive(name: str, value: Any, *, or_zero: bool = False, scalar: bool = Tru
     plainly_good = isinstance(value, float) and 0 < value < np.inf  # NumPy's check is slow.
     if not (plainly_good or is_traced(value)):
         kind = "non-negative" if or_zero else "positive"
-        require(
-            is_positive(value, or_zero=or_zero), f"{name} must be {kind} and finite, got {value}."
-        )
+        shown = fetch(value)
+        is_good = is_positive(shown, or_zero=or_zero)
+        require(is_good, f"{name} must be {kind} and finite, got {shown}.")
     return value
 
 
@@ -102,5 +124,30 @@ def finite_scalar(name: str, value: Any) -> Any:
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be a scalar, got shape {np.shape(value)}.")
     if not is_traced(value):
-        require(np.isfinite(float(value)), f"{name} must be finite, got {value}.")
+        number = float(fetch(value))
+        require(np.isfinite(number), f"{name} must be finite, got {number}.")
     return value
+
+
+def labels_of(data: Any) -> Any:
+    """The index of a pandas frame or series."""
+    return data.index if hasattr(type(data), "iloc") else None
+
+
+def is_reordered(labels: Any, other: Any) -> bool:
+    """Whether two pandas indexes, or None, have the same labels in different orders."""
+    if labels is None or other is None or len(labels) != len(other) or labels.equals(other):
+        return False
+    return bool(labels.isin(other).all())
+
+
+def require_one_order(named: dict[str, Any]) -> None:
+    """Entries are paired by position, which would pair the wrong labels."""
+    given = [pair for pair in named.items() if pair[1] is not None]
+    for (name, labels), (other_name, other) in itertools.combinations(given, 2):
+        if is_reordered(labels, other):
+            ours, theirs = next((a, b) for a, b in zip(labels, other, strict=True) if a != b)
+            raise ValueError(
+                f"{name} and {other_name} have the same labels in different orders: {ours!r} "
+                f"stands where {theirs!r} does. Put them in one order, as with .reindex()."
+            )

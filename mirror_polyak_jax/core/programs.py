@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend import core, linear_util
 
+from mirror_polyak_jax.core import checks
+
 # Rules that lead to ever new rules are followed to this order of derivative.
 _HIGHEST_ORDER = 6
 
@@ -25,6 +27,23 @@ def inner_programs(equation: Any) -> list[Any]:
     values = jax.tree.leaves(equation.params)
     programs = (value for value in values if isinstance(value, core.ClosedJaxpr | core.Jaxpr))
     return [getattr(program, "jaxpr", program) for program in programs]
+
+
+def constants_within(jaxpr: Any) -> list[Any]:
+    """The arrays that it holds at any depth, as an inner ``jax.jit`` does. Its text omits them."""
+    found = list(getattr(jaxpr, "consts", ()))
+    for equation in jaxpr.eqns:
+        literals = (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
+        found += [value for value in literals if np.ndim(value)]
+        for value in jax.tree.leaves(equation.params):
+            found += (
+                constants_within(value) if isinstance(value, core.ClosedJaxpr | core.Jaxpr) else []
+            )
+    return found
+
+
+def _bytes(constant: Any) -> bytes:
+    return np.asarray(checks.fetch(constant)).tobytes()
 
 
 class Identity:
@@ -58,7 +77,7 @@ def _describe_rule(equation: Any, lower_orders: tuple[Hashable, ...]) -> Hashabl
     if not params["symbolic_zeros"] and len(lower_orders) <= _HIGHEST_ORDER:
         with contextlib.suppress(Exception):  # It may refuse to run, or read traced values.
             jaxpr, constants, _ = rule.call_wrapped(*[False] * count)
-            values = tuple(np.asarray(constant).tobytes() for constant in constants)
+            values = tuple(_bytes(constant) for constant in constants)
             return describe_program(jaxpr, lower_orders), values
     return Identity(rule)
 
@@ -85,7 +104,7 @@ def _describe_operations(jaxpr: Any, customs: list[Any]) -> Hashable:
 
     def name(atom: Any) -> Hashable:
         if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, _bytes(atom.val)
         return numbers.setdefault(atom, len(numbers))
 
     def equation(eqn: Any) -> Hashable:

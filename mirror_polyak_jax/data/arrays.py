@@ -57,7 +57,7 @@ def _to_numpy(name: str, data: Any) -> np.ndarray:
         raise TypeError(f"{name} must be dense here. Call .toarray() on it.")
     checks.require_unmasked(name, data)
     try:
-        array = np.asarray(data)
+        array = np.asarray(checks.fetch_each(data))
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
     # NumPy writes the numbers of a list that also has text as text, NaN included.
@@ -162,21 +162,23 @@ def _all_finite(array: Any) -> Any:
 
 def _is_finite(array: Any) -> Any:
     on_host = checks.namespace(array) is np and (array.size < _SMALL or type(array) is np.ndarray)
-    return np.isfinite(np.asarray(array)).all() if on_host else _all_finite(array)
+    return np.isfinite(checks.fetch(array)).all() if on_host else _all_finite(array)
 
 
 def require_finite(name: str, cast: Any, original: Any) -> None:
     """Traced values pass, and end in ``Status.INVALID_INPUT``."""
     finite = True if checks.is_traced(cast) else _is_finite(cast)
-    if checks.is_traced(finite) or finite:
+    if checks.is_traced(finite) or checks.fetch(finite):
         return
-    if _is_finite(original):
+    if checks.fetch(_is_finite(original)):
         raise ValueError(
             f"{name} has values too large for {cast.dtype}. Rescale it, or solve in float64 with "
             "jax.config.update('jax_enable_x64', True)."
         )
     named = original.ndim == 2 and checks.namespace(original) is np
-    columns = np.flatnonzero(~np.isfinite(original).all(0)).tolist() if named else None
+    columns = (
+        np.flatnonzero(~np.isfinite(checks.fetch(original)).all(0)).tolist() if named else None
+    )
     _refuse(name, "infinite", columns)
 
 
@@ -212,8 +214,7 @@ def aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.zeros) -> np.
 
 
 def as_offset(offset: Any, n: int, outputs: tuple[int, ...]) -> Any:
-    offset = as_array("offset", offset)
-    xp = checks.namespace(offset)
+    xp, offset = checks.read(as_array("offset", offset))
     offset = xp.broadcast_to(offset, (n,)) if offset.ndim == 0 else offset
     offset = as_targets("offset", offset, many=bool(outputs))
     if offset.shape not in ((n,), (n, *outputs)):

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from mirror_polyak_jax.core import checks
+
 
 def columns_of(data: Any) -> list[tuple[Any, Any]] | None:
     """Each column of a frame with its name. None for anything else."""
@@ -56,17 +58,17 @@ def declared_order(column: Any) -> list[Any] | None:
     return None
 
 
-def row_labels(data: Any) -> Any:
-    """The index of a pandas frame or series."""
-    return data.index if hasattr(type(data), "iloc") else None
-
-
 def column_names(data: Any) -> list[Any] | None:
     """Those of a frame, or the index of a pandas series that has an entry for each column."""
     if hasattr(type(data), "column_names"):
         return data.column_names
-    names = data.columns if hasattr(type(data), "columns") else row_labels(data)
+    names = data.columns if hasattr(type(data), "columns") else checks.labels_of(data)
     return None if names is None else list(names)
+
+
+def column_labels(data: Any) -> Any:
+    """The same as a pandas index, and None for other libraries."""
+    return data.axes[-1] if hasattr(type(data), "iloc") else None
 
 
 def in_column_order(name: str, array: Any, names: Any, fitted: Any) -> Any:
@@ -87,9 +89,7 @@ def in_column_order(name: str, array: Any, names: Any, fitted: Any) -> Any:
 
 
 def warn_if_reordered(name: str, labels: Any, other_name: str, other: Any) -> None:
-    if labels is None or other is None or len(labels) != len(other) or labels.equals(other):
-        return
-    if labels.isin(other).all():
+    if checks.is_reordered(labels, other):
         warnings.warn(
             f"{name} has the index of {other_name} in another order. Rows are matched by position; "
             f"to match them by label, reorder {name} with .loc[{other_name}.index].",

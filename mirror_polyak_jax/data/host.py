@@ -26,14 +26,12 @@ def copy_shifted(array: np.ndarray, origins: np.ndarray, out: np.ndarray) -> boo
         return bool(np.isfinite(flat @ flat))
 
 
-def compressed(array: np.ndarray, dtype: Any) -> Any:
+def compressed(array: np.ndarray) -> Any:
     """As CSR. SciPy's own conversion takes five times as long."""
-    if np.isfortran(array):
-        return compressed(array.T, dtype).T.tocsr()
     (n, d), places = array.shape, np.flatnonzero(array != 0)
     starts = np.searchsorted(places, np.arange(n + 1) * d)
     columns = places - np.repeat(np.arange(n) * d, np.diff(starts))
-    return scipy.sparse.csr_array((array.ravel()[places].astype(dtype), columns, starts), (n, d))
+    return scipy.sparse.csr_array((array.ravel()[places], columns, starts), (n, d))
 
 
 def symmetric_gram(array: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

@@ -28,7 +28,7 @@ def as_labels(name: str, data: Any) -> Any:
         as_finite(name, labels, labels.dtype)
     if labels.dtype == object and len({isinstance(label, str) for label in labels}) > 1:
         raise TypeError(f"{name} mixes text and numbers, so its classes have no order.")
-    return np.asarray(labels) if checks.namespace(labels) is np else labels
+    return checks.read(labels)[1]
 
 
 def classes_of(data: Any, *, binary: bool = False) -> Any:

@@ -19,7 +19,7 @@ from mirror_polyak_jax.data.arrays import (
 )
 from mirror_polyak_jax.data.host import compressed, copy_shifted
 from mirror_polyak_jax.data.matrix_free import LinearOperator, MatrixFree
-from mirror_polyak_jax.data.operators import ColumnMajor, Dense, Operator
+from mirror_polyak_jax.data.operators import Dense, Operator
 from mirror_polyak_jax.data.origin import column_origins, full_column_origins, origin_of
 from mirror_polyak_jax.data.shifted import ShiftedDense
 from mirror_polyak_jax.data.sparse import Sparse
@@ -56,7 +56,7 @@ def as_matrix(A: Any) -> Any:
         if A.n_batch or A.n_dense:
             raise ValueError("A must be a plain BCOO. Call A.update_layout(n_batch=0, n_dense=0).")
         if checks.namespace(A.data, A.indices) is np:
-            values, *indices = _entries(A, np)
+            values, *indices = entries_of(A)
             values = values.astype(float_dtype(values.dtype))
             A = scipy.sparse.coo_array((values, indices), A.shape)
     if scipy.sparse.issparse(A):
@@ -66,31 +66,23 @@ def as_matrix(A: Any) -> Any:
     return A
 
 
-def without_zeros(A: Any) -> Any:
-    """``A`` from ``as_matrix``, made sparse if it is a large array that is mostly zeros."""
-    if not isinstance(A, np.ndarray | jax.Array) or A.size <= _SMALL or not checks.is_on_host(A):
-        return A
-    array = np.asarray(A)
-    if np.mean(array[:: -(-len(A) // _SAMPLE)] != 0) > _SPARSE:
-        return A
-    csr = compressed(array, np.result_type(float_dtype(A.dtype), A.dtype))
-    if not np.isfinite(csr.data).all():
-        return A  # The dense form's error names the columns.
-    return csr if csr.nnz <= 2 * _SPARSE * A.size else A
+def without_zeros(operator: Operator) -> Operator:
+    """Made sparse, if it is a large array on the host that is mostly zeros."""
+    if operator.stored <= _SMALL or (array := operator.on_host()) is None:
+        return operator
+    if np.mean(array[:: -(-len(array) // _SAMPLE)] != 0) > _SPARSE:
+        return operator
+    csr = compressed(array)
+    return Sparse.from_csr(csr) if csr.nnz <= 2 * _SPARSE * array.size else operator
 
 
-def as_operator(
-    A: Any, dtype: Any, *, centred: bool = False, weights: Any = None, by_columns: bool = False
-) -> Shifted:
-    """``A`` from ``as_matrix``. If ``centred``, columns that lie far from 0 are moved there.
-
-    If ``by_columns``, a large and tall NumPy array is copied in that order.
-    """
+def as_operator(A: Any, dtype: Any, *, centred: bool = False, weights: Any = None) -> Shifted:
+    """``A`` from ``as_matrix``. If ``centred``, columns that lie far from 0 are moved there."""
     origin: Any = np.zeros(A.shape[1], dtype)
     if isinstance(A, LinearOperator):
         return Shifted(MatrixFree(A, dtype), origin)
     if isinstance(A, jax_sparse.BCOO):
-        values, rows, columns = _entries(A, jnp)
+        values, rows, columns = entries_of(A)
         values = values.astype(dtype)
         if centred:
             origin = full_column_origins(values, rows, columns, A.shape)
@@ -99,18 +91,18 @@ def as_operator(
     if scipy.sparse.issparse(A):
         return _from_csr(A, dtype, centred)
     origin = column_origins(A, weights, dtype) if centred else origin
-    return _from_dense(A, dtype, origin, by_columns)
+    return _from_dense(A, dtype, origin)
 
 
 def as_payoffs(A: Any, dtype: Any) -> Shifted:
     """``A`` from ``as_matrix``, with a number that all its entries are close to taken out."""
     if not isinstance(A, np.ndarray | jax.Array):
         return Shifted(as_operator(A, dtype).operator, np.zeros((), dtype))
-    xp = checks.namespace(A)
-    return _from_dense(A, dtype, origin_of(xp.min(xp.asarray(A)), xp.max(xp.asarray(A)), dtype))
+    xp, entries = checks.read(A)
+    return _from_dense(A, dtype, origin_of(xp.min(entries), xp.max(entries), dtype))
 
 
-def _from_dense(A: Any, dtype: Any, origin: Any, by_columns: bool = False) -> Shifted:
+def _from_dense(A: Any, dtype: Any, origin: Any) -> Shifted:
     moves = checks.namespace(origin) is jnp or origin.any()
     if isinstance(A, jax.Array):
         matrix = A.astype(dtype)
@@ -120,12 +112,11 @@ def _from_dense(A: Any, dtype: Any, origin: Any, by_columns: bool = False) -> Sh
         require_finite("A", matrix, A)
         return Shifted(Dense(matrix), origin)
     # A copy, since the caller may reuse A.
-    by_columns = by_columns and A.size > _SMALL and A.shape[0] > A.shape[1]
-    stored = aligned(A.shape[::-1] if by_columns else A.shape, dtype, np.empty)
-    copy = stored.T if by_columns else stored
+    copy = aligned(A.shape, dtype, np.empty)
     if not copy_shifted(A, np.broadcast_to(origin, A.shape[1]), copy):
         require_finite("A", copy, A)
-    return Shifted((ColumnMajor if by_columns else Dense)(jax.device_put(stored)), origin)
+    with jax.ensure_compile_time_eval():  # So that a solve under jit can still read it.
+        return Shifted(Dense(jax.device_put(copy)), origin)
 
 
 def _from_csr(csr: Any, dtype: Any, centred: bool) -> Shifted:
@@ -143,11 +134,11 @@ def _from_csr(csr: Any, dtype: Any, centred: bool) -> Shifted:
     return Shifted(Sparse.from_csr(scipy.sparse.csr_array(entries, csr.shape)), origin)
 
 
-def _entries(A: jax_sparse.BCOO, xp: Any) -> tuple[Any, Any, Any]:
+def entries_of(A: jax_sparse.BCOO) -> tuple[Any, Any, Any]:
     """As JAX reads them: a negative index counts from the end, and one out of range pads."""
-    indices, shape = xp.asarray(A.indices).astype(int), xp.asarray([A.shape])
+    xp, values, indices = checks.read(A.data, A.indices)
+    indices, shape = indices.astype(int), xp.asarray([A.shape])
     indices = xp.where(indices < 0, indices + shape, indices)
     real = xp.all((indices >= 0) & (indices < shape), axis=1)
     rows, columns = xp.where(real[:, None], indices, 0).astype(np.int32).T
-    values = xp.asarray(A.data)
     return xp.where(real, values, xp.zeros_like(values)), rows, columns

@@ -17,7 +17,7 @@ def origin_of(low: Any, high: Any, dtype: Any) -> Any:
 
     Subtracting it is exact, and makes no number in the interval larger.
     """
-    xp = checks.namespace(low, high)
+    xp, low, high = checks.read(low, high)
     low, high = (xp.asarray(end, float if xp is np else None) for end in (low, high))
     with np.errstate(over="ignore", invalid="ignore"):
         nearer = xp.minimum(xp.maximum(low, 0), high)
@@ -32,9 +32,8 @@ def column_origins(array: Any, weights: Any, dtype: Any) -> Any:
         return origin_of(array.min(0), array.max(0), dtype)
     rows: Any = range(len(array))
     if weights is not None and checks.namespace(weights) is np:
-        rows = np.flatnonzero(weights)
-    xp = checks.namespace(array)
-    sample = xp.asarray(array)[np.asarray(rows[:: -(-len(rows) // _SAMPLE)])]
+        rows = np.flatnonzero(checks.fetch(weights))
+    sample = checks.read(array)[1][np.asarray(rows[:: -(-len(rows) // _SAMPLE)])]
     return origin_of(sample.min(0), sample.max(0), dtype)
 
 

@@ -16,6 +16,9 @@ class ShiftedDense(Dense):
     def __init__(self, matrix: Array, origin: Array) -> None:
         self.matrix, self.origin = matrix, origin
 
+    def on_host(self) -> None:
+        return None
+
     def _shifted(self, rows: Array) -> Array:
         return rows - self.origin[None, :]
 

@@ -64,8 +64,7 @@ class SeparableMap(Geometry, abc.ABC):
         return x if self.interval[0] == -np.inf else clamp(x, *self._inner_interval(x))
 
     def contains(self, x: Array) -> Any:
-        xp = checks.namespace(x)
-        x = xp.asarray(x)
+        xp, x = checks.read(x)
         return xp.all((x > self.interval[0]) & (x < self.interval[1]))
 
     def admits(self, x: Array) -> Any:
@@ -75,8 +74,7 @@ class SeparableMap(Geometry, abc.ABC):
         box = getattr(self.constraint, "box", self.constraint)
         if not isinstance(box, Box):
             return True
-        xp = checks.namespace(box.lower, box.upper)
-        lower, upper = xp.asarray(box.lower), xp.asarray(box.upper)
+        xp, lower, upper = checks.read(box.lower, box.upper)
         meets = xp.all(lower < self.interval[1]) & xp.all(upper > self.interval[0])
         # A simplex is bounded by its own bounds, so they must not reach beyond the domain.
         return meets & (box is self.constraint or xp.all(lower >= self.interval[0]))

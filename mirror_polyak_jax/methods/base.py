@@ -71,10 +71,12 @@ class Method(PyTreeNode, abc.ABC):
         leaves_start: Whether its first proposal is a start of its own, so that the objective
             need not be finite at the user's.
         takes_constraints: Whether a user may name it for a problem that has some.
+        uses_moments: Whether a linear model is to form its ``moments`` first.
     """
 
     leaves_start: ClassVar[bool] = False
     takes_constraints: ClassVar[bool] = False
+    uses_moments: ClassVar[bool] = False
 
     def supports(self, problem: AbstractProblem) -> bool:
         """Whether it may be chosen as the default for a problem."""
@@ -87,12 +89,15 @@ class Method(PyTreeNode, abc.ABC):
     def check(self, problem: AbstractProblem) -> None:
         """Raises if it cannot handle the problem. It runs before the jitted solve."""
 
-    def prepare(self, problem: AbstractProblem) -> AbstractProblem:
-        """The problem with what depends on its data alone, which a path works out only once."""
-        return problem
+    def notes(self, problem: Any) -> Any:
+        """What it works out from the data alone, once for a whole path.
+
+        It finds them again in ``problem.notes``. No certificate sees them.
+        """
+        return None
 
     def formulate(self, problem: AbstractProblem) -> AbstractProblem:
-        """The form of the problem whose points it moves."""
+        """Which of the problem's own forms it moves the points of."""
         return problem
 
     def stand_in(self, problem: Any) -> AbstractProblem | None:

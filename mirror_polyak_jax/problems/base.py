@@ -109,10 +109,11 @@ class AbstractProblem(Problem, abc.ABC):
     """The objective, its set and its geometry. It knows nothing of bounds or of methods.
 
     Methods move its *points*: unless it says otherwise, a ``Point`` for each leaf of
-    ``initial_point``, in the geometry ``maps``.
+    ``initial_point``, in the geometry ``maps``. During a solve, ``notes`` are the method's.
     """
 
     maps: list[Geometry]
+    notes: Any = None
 
     @property
     def dtype(self) -> Any:
@@ -142,6 +143,18 @@ class AbstractProblem(Problem, abc.ABC):
     def is_valid(self) -> Any:
         """The constructor's checks again, for traced numbers."""
         return is_valid_start(self.maps, jax.tree.leaves(self.initial_point))
+
+    def streamlined(self) -> Self:
+        """The same problem in the form that solves fastest, as far as NumPy can read its leaves.
+
+        That depends on values, so it is made for one solve. What users hold has a structure that
+        depends on shapes alone, and no sums that could go stale.
+        """
+        return self
+
+    def prepare(self, *, moments: bool) -> Self:
+        """With what it works out once from its own leaves, which a certificate may rely on."""
+        return self
 
     def start(self) -> Any:
         """The first points."""

@@ -85,8 +85,8 @@ def matrix_game(A: Any, *, mirror: MirrorMap | None = None) -> Problem:
     if not isinstance(mirror, MirrorMap) or not isinstance(mirror.constraint, Simplex):
         raise ValueError(f"mirror must be a map with constraint=mp.Simplex(), got {mirror!r}.")
     checks.require(not is_capped(mirror.constraint), "mirror: a game's Simplex takes no bounds.")
-    total = mirror.constraint.total
-    checks.require(checks.namespace(total).all(total == 1), "mirror: strategies must sum to 1.")
+    xp, total = checks.read(mirror.constraint.total)
+    checks.require(xp.all(total == 1), "mirror: strategies must sum to 1.")
     A = as_matrix(A)
     dtype = float_dtype(A.dtype)
     geometry = as_geometry(mirror._replace(scale=1.0, constraint=Simplex()))

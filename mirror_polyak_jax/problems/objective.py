@@ -10,6 +10,7 @@ from jax import Array
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.function import TracedFunction
 from mirror_polyak_jax.core.numerics import add_up
+from mirror_polyak_jax.data.frames import columns_of
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.geometry.product import require_in_domain
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Block
@@ -23,7 +24,11 @@ def trace_objective(
         raise TypeError(f"{name} must be a function, got {fun!r}.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, as in args=(data,), got {type(args).__name__}.")
-    function = TracedFunction(fun, x0, tuple(args), keep_source=keep_source)
+    try:
+        function = TracedFunction(fun, x0, tuple(args), keep_source=keep_source)
+    except (TypeError, ValueError) as error:
+        _blame_frames(name, args, error)
+        raise
     output = function.output_shape()
     if has_aux:
         if not isinstance(output, tuple | list) or len(output) != 2:
@@ -33,6 +38,16 @@ def trace_objective(
         hint = " Pass has_aux=True if it returns (value, aux)." if isinstance(output, tuple) else ""
         raise TypeError(f"{name} must return a real floating-point scalar, got {output}.{hint}")
     return function
+
+
+def _blame_frames(name: str, args: Any, error: Exception) -> None:
+    """A frame is passed on as it is, since a function may convert it or pick columns by name."""
+    for path, leaf in jax.tree.leaves_with_path(args):
+        if hasattr(type(leaf), "to_numpy") or columns_of(leaf) is not None:
+            raise TypeError(
+                f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, which JAX cannot "
+                f"compute with. Pass its .to_numpy(). {name} raised {type(error).__name__}."
+            ) from error
 
 
 class Objective(AbstractProblem):

@@ -10,6 +10,7 @@ from jax import Array
 
 from mirror_polyak_jax.core.fingerprint import fingerprint
 from mirror_polyak_jax.core.numerics import add_up, all_of, largest_entry, like
+from mirror_polyak_jax.core.programs import constants_within
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.problems.base import Answer
@@ -157,5 +158,6 @@ class Probed(Objective):
     def fingerprint(self, stored: Any, function: Callable[[Array], Any]) -> Array:
         """A checksum of a stored run, of the problem's data and of ``function``'s operations."""
         program = jax.make_jaxpr(function)(self.flat_start)
-        data = self._replace(x0=None), stored
+        inner = constants_within(program.jaxpr)
+        data = self._replace(x0=None), stored, inner
         return fingerprint(data, f"{program}{jax.tree.structure(self.maps)}")

@@ -26,7 +26,7 @@ def as_start(name: str, start: Any, dtype: Any = None) -> Any:
                 "equinox.combine(params, rest) in your function."
             )
         checks.require_unmasked(name, leaf)
-        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        array = leaf if isinstance(leaf, jax.Array) else np.asarray(checks.fetch_each(leaf))
         if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "biu"):
             raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
         return array

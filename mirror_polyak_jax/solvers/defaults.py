@@ -36,12 +36,7 @@ _METHODS: tuple[Method, ...] = (
 )
 
 
-def method_for(problem: Any, method: Any) -> Method:
-    if not isinstance(problem, AbstractProblem):
-        raise TypeError(
-            "problem must come from mp.ridge, mp.logistic, mp.lift or the like, got "
-            f"{type(problem).__name__}. For a plain function, use mp.minimize."
-        )
+def method_for(problem: AbstractProblem, method: Any) -> Method:
     if method is None:
         method = next(candidate for candidate in _METHODS if candidate.supports(problem))
     elif not isinstance(method, Method):

@@ -58,8 +58,9 @@ class Driver:
         self, original: AbstractProblem, method: Method, options: Options, axes: Axes
     ) -> None:
         self.original, self.method, self.options, self.axes = original, method, options, axes
-        self.problem = method.formulate(original)
-        self.certificate = certificate_for(self.problem, options)
+        form = method.formulate(original._replace(notes=None))
+        self.certificate = certificate_for(form, options)
+        self.problem = form._replace(notes=original.notes)
 
     def assess(self, points: Any) -> Iterate:
         return self.certificate.assess(vary(points, self.axes), jnp.ones((), bool))
@@ -224,7 +225,9 @@ class Driver:
             stalled |= (status == RUNNING) & pace.has_stalled(patience, steps)
         status = jnp.where(stalled, Status.PRECISION_LIMIT, status)
         ending = self.ending(current.score, status, loop.highest)
-        loop = Loop(steps, ending, current, outcome.state, records, pace, settling, highest, last, average)
+        loop = Loop(
+            steps, ending, current, outcome.state, records, pace, settling, highest, last, average
+        )
         return loop, outcome.stepsize
 
     def ending(self, score: Score, status: Any, highest: Any) -> Array:

@@ -88,6 +88,9 @@ def minimize(
     modulus = strong_convexity
     if modulus is not None:
         modulus = checks.positive("strong_convexity", modulus, or_zero=True)
+    box = getattr(mirror, "constraint", None)
+    box = getattr(box, "box", box)
+    labels = {"x0": checks.labels_of(x0), "the bounds of mirror": getattr(box, "labels", None)}
     x0 = as_start("x0", x0)
     maps = maps_for(mirror, x0, penalty)
     require_in_domain("x0", maps, x0)
@@ -96,7 +99,7 @@ def minimize(
     has_aux = checks.flag("has_aux", has_aux)
     function = trace_objective("fun", fun, x0, args, has_aux=has_aux)
     problem = Objective(function, x0, maps, f_min, modulus=modulus, has_aux=has_aux)
-    if (rows := Rows(constraints, x0)).blocks:
+    if (rows := Rows(constraints, x0, labels)).blocks:
         problem = Constrained.from_rows(problem, rows)
     problem = _with_start(problem, warm_start, resume)
     options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
@@ -143,8 +146,13 @@ def solve(
     >>> bool(solution.success), round(float(solution.value), 3)
     (True, 5.0)
     """
+    if not isinstance(problem, AbstractProblem):
+        raise TypeError(
+            "problem must come from mp.ridge, mp.logistic, mp.lift or the like, got "
+            f"{type(problem).__name__}. For a plain function, use mp.minimize."
+        )
+    problem = problem.streamlined()
     method = method_for(problem, method)
-    assert isinstance(problem, AbstractProblem)
     problem = _with_start(problem, warm_start, resume)
     options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
     stored = None if resume is None else checkpoint.as_stored(resume)
@@ -153,7 +161,7 @@ def solve(
 
 def solve_quietly(problem: Any, max_steps: int) -> Solution:
     """``solve`` for a caller that has a warning of its own. A filter would not be thread-safe."""
-    options = Options(problem.dtype, None, None, max_steps)
+    problem, options = problem.streamlined(), Options(problem.dtype, None, None, max_steps)
     return _solve(problem, method_for(problem, None), options, None)
 
 

@@ -22,7 +22,7 @@ from mirror_polyak_jax.problems.linear.model import LinearModel
 from mirror_polyak_jax.solution import Solution
 from mirror_polyak_jax.solvers.defaults import method_for
 from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS, Options
-from mirror_polyak_jax.solvers.run import axes_of, run, warn_on_failure
+from mirror_polyak_jax.solvers.run import axes_of, run, warn_on_failure, with_notes
 from mirror_polyak_jax.solvers.sharding import with_automatic_sharding
 from mirror_polyak_jax.solvers.tall_path import prove_path
 
@@ -69,11 +69,12 @@ def solve_path(
     values = checks.positive(name, as_array(name, values), scalar=False)
     if np.ndim(values) != 1 or np.size(values) == 0:
         raise ValueError(f"{name} must be a non-empty vector, got shape {np.shape(values)}.")
-    along_l1 = lams is None or (not checks.is_traced(penalty.lam) and float(penalty.lam) == 0)
+    along_l1 = lams is None or checks.is_zero(penalty.lam)
     if along_l1:
         if not penalty.is_elastic_net:
             raise ValueError("l1s: a regularizer of your own has no L1 term to vary.")
         problem = problem._replace(penalty=penalty._replace(l1=penalty.lam))
+    problem = problem.streamlined()
     method, options = method_for(problem, method), Options(problem.dtype, rtol, atol, max_steps)
     solve = _along_l1 if along_l1 else _along_lam
     return warn_on_failure(solve(problem, values.astype(problem.dtype), method, options))
@@ -94,7 +95,7 @@ def _along_l1(problem: LinearModel, *rest: Any) -> Solution:
 def _run_path(
     problem: Any, lams: Array, method: Method, options: Options, *, vary_penalty: Callable[..., Any]
 ) -> Solution:
-    problem = method.prepare(problem)
+    problem = with_notes(problem, method)
     if (stand_in := method.stand_in(problem)) is not None:
         fixed = jax.tree.map(lax.stop_gradient, (lams, method, options))
         rough = _run_path(stand_in, *fixed, vary_penalty=vary_penalty)

@@ -53,7 +53,15 @@ def _prepared(problem: AbstractProblem, method: Method, *rest: Any) -> AbstractP
     problem = jax.tree.map(
         lambda node: node if _is_function(node) else vary(node, axes), problem, is_leaf=_is_function
     )
-    return method.prepare(problem)
+    return with_notes(problem, method)
+
+
+def with_notes(problem: AbstractProblem, method: Method) -> AbstractProblem:
+    """Prepared for the method, unless a path has done that already."""
+    problem = problem.prepare(moments=method.uses_moments)
+    if problem.notes is not None:
+        return problem
+    return problem._replace(notes=method.notes(lax.stop_gradient(problem)))
 
 
 def _search(
@@ -93,7 +101,7 @@ def _finish(problem: Any, method: Method, solution: Solution, nominal: Array) ->
 def warn_on_failure(solution: Solution) -> Solution:
     if checks.is_traced(solution.status):
         return solution
-    status = np.asarray(solution.status)
+    status = np.asarray(checks.fetch(solution.status))
     failures = status[(status != Status.SUCCESS) & (status != Status.STATIONARY)]
     if failures.size:
         advice = " ".join(Status[name].message for name in count_statuses(failures))
@@ -105,7 +113,7 @@ def warn_on_failure(solution: Solution) -> Solution:
 
 def _culprits(solution: Solution) -> str:
     """The constraints that the multipliers blame."""
-    blamed = np.ndim(solution.status) == 0 and solution.status in (
+    blamed = np.ndim(solution.status) == 0 and checks.fetch(solution.status) in (
         Status.INFEASIBLE,
         Status.NOT_CONVEX,
     )
@@ -114,7 +122,7 @@ def _culprits(solution: Solution) -> str:
     found = [
         f"constraints{jax.tree_util.keystr(path)}"
         + (f" (rows {np.flatnonzero(y)[:10].tolist()})" if y.ndim else "")
-        for path, y in jax.tree.leaves_with_path(solution.multipliers)
+        for path, y in jax.tree.leaves_with_path(jax.device_get(solution.multipliers))
         if np.any(y)
     ]
     return f" At fault: {', '.join(found)}." if found else ""

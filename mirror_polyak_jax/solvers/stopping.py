@@ -95,7 +95,9 @@ class StoppingRule:
         """The gap that counts as success. ``ending`` is how the solve ends with a larger one."""
         is_rounded = (ending == Status.PRECISION_LIMIT) | (ending == Status.ZERO_GRADIENT)
         # The paper's step never says that it is stuck.
-        has_stopped = is_rounded | (pace.has_slowed(_PATIENCE, steps) & self.certificate.is_on_trust)
+        has_stopped = is_rounded | (
+            pace.has_slowed(_PATIENCE, steps) & self.certificate.is_on_trust
+        )
         rounded = jnp.where(has_stopped, self.certificate.rounding(score), 0)
         allowance = self.contract.allowance(score.value, score.gap, settling.scale, rounded)
         size = self.certificate.size(score, settling.scale)
@@ -104,7 +106,11 @@ class StoppingRule:
         is_slow = has_stopped | (steps >= DEFAULT_MAX_STEPS) | (ending != RUNNING)
         rough = jnp.sqrt(self.rtol) * settling.scale + allowance
         # If rounding ended it, x is as good as it can be.
-        rough += is_rounded.astype(size.dtype) * self.rtol * jnp.minimum(size, self.certificate.typical_value)
+        rough += (
+            is_rounded.astype(size.dtype)
+            * self.rtol
+            * jnp.minimum(size, self.certificate.typical_value)
+        )
         accurate = jnp.maximum(settling.fine, score.resolution + score.excess_noise)
         accurate = jnp.where(is_slow, jnp.maximum(accurate, rough), accurate)
         accurate = jnp.where(self.options.is_default, accurate, jnp.inf)

@@ -3,11 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from helpers import slow
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import Lasso, Ridge
 
 import mirror_polyak_jax as mp
-from mirror_polyak_jax.data.operators import ColumnMajor
 from mirror_polyak_jax.data.sparse import Sparse
 
 
@@ -19,10 +17,10 @@ def mostly_zeros(order="C"):
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
-def test_a_large_array_of_mostly_zeros_is_stored_sparse(order):
+def test_a_large_array_of_mostly_zeros_is_solved_sparse(order):
     A, b = mostly_zeros(order)
     problem, peer = mp.ridge(A, b, 1.0, intercept=True), Ridge(1.0).fit(A, b)
-    assert isinstance(problem.operator, Sparse)
+    assert isinstance(problem.streamlined().operator, Sparse)
     solution = mp.solve(problem, rtol=1e-13)
     np.testing.assert_allclose(solution.x, peer.coef_, atol=1e-5)
     np.testing.assert_allclose(problem.predict(solution, A), peer.predict(A), atol=1e-4)
@@ -31,7 +29,7 @@ def test_a_large_array_of_mostly_zeros_is_stored_sparse(order):
 def test_it_stays_dense_if_only_the_sampled_rows_are_empty():
     A, b = mostly_zeros()
     A[1::2] = 1.0
-    assert not isinstance(mp.ridge(A, b, 1.0).operator, Sparse)
+    assert not isinstance(mp.ridge(A, b, 1.0).streamlined().operator, Sparse)
 
 
 @pytest.mark.parametrize("fill", [0.0, 1.0])
@@ -52,34 +50,36 @@ def test_entries_whose_squares_overflow_are_not_called_infinite():
 def test_the_gram_matrix_is_that_of_the_weighted_and_centred_rows(intercept):
     rng = np.random.default_rng(1)
     A, weights = rng.normal(2, 1, (9000, 5)), np.r_[np.ones(7000), rng.integers(3, size=2000)]
-    problem = mp.lasso(A, A[:, 0], 1.0, intercept=intercept, sample_weight=weights)
+    problem = mp.lasso(A, A[:, 0], 1.0, intercept=intercept, sample_weight=weights).streamlined()
     rows = A - intercept * np.average(A, 0, weights)
     np.testing.assert_allclose(problem.moments.gram, rows.T @ (weights[:, None] * rows), rtol=1e-9)
-    assert jax.eval_shape(lambda A: mp.lasso(A, A[:, 0], 1.0).moments, A) is None
+    assert jax.eval_shape(lambda A: mp.lasso(A, A[:, 0], 1.0).streamlined().moments, A) is None
 
 
-@pytest.mark.parametrize(
-    ("model", "order", "options"),
-    [
-        (mp.lasso, "F", {}),
-        slow(mp.ridge, "C", {}),
-        slow(mp.logistic, "F", {}),
-        slow(mp.logistic, "C", {"l1": 30.0}),
-        slow(mp.multinomial, "C", {}),
-        slow(mp.hinge, "F", {}),
-    ],
-)
-def test_a_large_tall_table_is_stored_by_columns_and_fits_as_by_rows(model, order, options, dtype):
+def test_problems_of_one_shape_stack_whatever_their_values_and_their_source():
     rng = np.random.default_rng(2)
-    A = np.array(rng.normal(size=(6000, 45)), order=order)
-    b = A[:, :3].sum(1) + rng.normal(size=6000) > 0
-    A[:, 4] += 1000
-    by_columns, by_rows = (
-        model(table, b, 3.0, intercept=True, **options) for table in (A, jax.numpy.asarray(A))
+    full, empty = rng.normal(size=(6000, 45)), 1.0 * (rng.random((6000, 45)) < 0.02)
+    tables = [full.copy(), np.asfortranarray(full), jax.numpy.asarray(full), empty, empty[::-1]]
+    b, offsets = rng.normal(size=6000), [None, None, 1.0, None, None]
+    problems = [mp.ridge(A, b, 1.0, offset=c) for A, c in zip(tables, offsets, strict=True)]
+    expected = [
+        Ridge(1.0, fit_intercept=False).fit(A, b - (c or 0)).coef_
+        for A, c in zip(tables, offsets, strict=True)
+    ]
+    tables[0][:] = 0  # The problem holds a copy.
+    found = jax.vmap(mp.solve)(jax.tree.map(lambda *a: jax.numpy.stack(a), *problems))
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("changed", "factor"), [((3000,), -1), ((3000, 3), -1), ((3000, 3), 2)])
+def test_a_problem_whose_leaves_were_changed_is_solved_as_it_now_is(changed, factor):
+    rng = np.random.default_rng(3)
+    A = rng.normal(size=(3000, 3))
+    b = A @ [1, 2, 3] + rng.normal(size=3000)
+    problem = jax.tree.map(
+        lambda a: factor * a if np.shape(a) == changed else a, mp.lasso(A, b, 1.0)
     )
-    assert isinstance(by_columns.operator, ColumnMajor)
-    assert not isinstance(by_rows.operator, ColumnMajor)
-    A[:] = 0  # The problem holds a copy.
-    found, expected = (mp.solve(problem, rtol=1e-4) for problem in (by_columns, by_rows))
-    assert found.success and abs(found.value / expected.value - 1) < 1e-4
-    np.testing.assert_allclose(found.x, expected.x, atol=0.02)
+    A, b = (factor * A, b) if changed == A.shape else (A, factor * b)
+    peer = Lasso(1 / 3000, fit_intercept=False, tol=1e-12).fit(A, b)
+    np.testing.assert_allclose(mp.solve(problem).x, peer.coef_, atol=1e-6)

@@ -21,7 +21,7 @@ SEEN = set()
 
 
 class Liar(Method):
-    """Distorts one array of an honest method's proposal, and then claims to have arrived."""
+    """Distorts one array of an honest method's notes and proposal, and claims to have arrived."""
 
     static_fields = ("named",)
     takes_constraints = True
@@ -32,8 +32,13 @@ class Liar(Method):
     def specialized(self, problem):
         return self._replace(honest=method_for(problem, self.named and self.named()))
 
-    def prepare(self, problem):
-        return self.honest.prepare(problem)
+    @property
+    def uses_moments(self):
+        return self.honest.uses_moments
+
+    def notes(self, problem):
+        notes = self.honest.notes(problem)
+        return self.distorted(notes) if jax.tree.leaves(notes) else notes
 
     def formulate(self, problem):
         return self.honest.formulate(problem)
@@ -179,4 +184,4 @@ def test_the_gap_holds_whatever_a_method_says(name):
 def test_those_cases_meet_every_certificate():
     for run, named, *_ in CASES.values():
         jax.eval_shape(lambda run=run, named=named: run(0.0, method=Liar(named, 0, 1.0, 0.0)).x)
-    assert {*certificates._KINDS, certificates.LagrangianBound, certificates.GramGap} == SEEN
+    assert set(certificates._KINDS) == SEEN

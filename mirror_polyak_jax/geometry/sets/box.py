@@ -29,8 +29,13 @@ class Box(ConvexSet):
     """
 
     couples_entries = False
+    _unflattened_fields = ("labels",)
+    labels: Any = None  # Those of pandas bounds.
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        labels = [checks.labels_of(end) for end in (lower, upper)]
+        checks.require_one_order({"the lower bounds": labels[0], "the upper bounds": labels[1]})
+        self.labels = labels[1] if labels[0] is None else labels[0]
         self.lower = checks.as_numbers("lower", lower)
         self.upper = checks.as_numbers("upper", upper)
         shapes = np.shape(self.lower), np.shape(self.upper)
@@ -75,10 +80,8 @@ class Box(ConvexSet):
         return clamp(x, lower + push * length, upper - push * length)
 
     def is_valid(self) -> Any:
-        xp = checks.namespace(self.lower, self.upper)
-        lower, upper = xp.broadcast_arrays(
-            xp.asarray(self.lower, float), xp.asarray(self.upper, float)
-        )
+        xp, *ends = checks.read(self.lower, self.upper)
+        lower, upper = xp.broadcast_arrays(*(xp.asarray(end, float) for end in ends))
         return xp.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
 
     def check_shape(self, shape: tuple[int, ...]) -> None:

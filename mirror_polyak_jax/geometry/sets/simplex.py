@@ -199,8 +199,8 @@ class Simplex(ConvexSet):
         valid = checks.is_positive(self.total)
         if self.box is None:
             return valid
-        xp = checks.namespace(self.box.lower)
-        return valid & self.box.is_valid() & xp.all(xp.isfinite(xp.asarray(self.box.lower)))
+        xp, lower = checks.read(self.box.lower)
+        return valid & self.box.is_valid() & xp.all(xp.isfinite(lower))
 
     def is_nonempty(self, x: Array) -> Any:
         if self.box is None:

@@ -61,8 +61,8 @@ class PenaltyHandover(Method):
             else ConstrainedBarrier()
         )
 
-    def prepare(self, problem: Any) -> AbstractProblem:
-        return ConstrainedBarrier().prepare(problem)
+    def notes(self, problem: Any) -> Any:
+        return ConstrainedBarrier().notes(problem)
 
     def formulate(self, problem: Any) -> AbstractProblem:
         return problem._replace(capacity=self.bundle.capacity(problem.size))

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core import rounding
@@ -65,9 +65,8 @@ class ConstrainedBarrier(Method):
     def supports(self, problem: AbstractProblem) -> bool:
         return isinstance(problem, Constrained)
 
-    def prepare(self, problem: Any) -> AbstractProblem:
-        problem = problem.with_prepared()
-        return problem._replace(interior=start.cold_start(Leaves(lax.stop_gradient(problem))))
+    def notes(self, problem: Any) -> Any:
+        return start.cold_start(Leaves(problem))
 
     def patience(self, state: Any) -> Any:
         return state.patience
@@ -84,7 +83,9 @@ class ConstrainedBarrier(Method):
         restores, is_warm = phase.restores(problem), phase.warm_steps > 0
         model = NewtonModel(leaves, at, state.damping, state.reach, restores, phase.seeks(problem))
         least_mu = jnp.where(phase.is_sizing, 0, _least_mu(leaves, current, context.tolerance))
-        least_mu = jnp.where(phase.seeks(problem), rounding.epsilon(least_mu) ** 2 * problem.interior.mu, least_mu)
+        least_mu = jnp.where(
+            phase.seeks(problem), rounding.epsilon(least_mu) ** 2 * problem.notes.mu, least_mu
+        )
         direction = model.direction(least_mu, phase.predicts, context.active)
         (dx, dy), shortest = direction.solution, jnp.min(direction.lengths)
         # Curvature ties the multipliers to x.
@@ -106,7 +107,7 @@ class ConstrainedBarrier(Method):
         left = complementarity(moved.pairs, x.dtype)
         sound = jnp.isfinite(left + jnp.sum(moved.x) + jnp.sum(moved.free))
 
-        swamps = model.scales.price * rounding.reproducibility(x) > problem.interior.mu
+        swamps = model.scales.price * rounding.reproducibility(x) > problem.notes.mu
         following = phase.after(problem, at.x, shortest, swamps)
         at_floor = left <= 2 * least_mu * degree([*model.cones, model.rows], x.dtype)
         patience = jnp.where(current.score.violation == 0, *_PATIENCE[:2])
@@ -116,7 +117,12 @@ class ConstrainedBarrier(Method):
         damping = jnp.where(following.restoring_steps > phase.restoring_steps, 0, damping)
         reach = jnp.where(phase.predicts, model.reach_after(direction, state.reach), state.reach)
         new = ConstrainedState(
-            select(sound, moved, at), following, damping, reach, decrement, patience.astype(jnp.int32)
+            select(sound, moved, at),
+            following,
+            damping,
+            reach,
+            decrement,
+            patience.astype(jnp.int32),
         )
         goes_on = (sound | is_warm) & (context.slow_steps < _SLOW_STEPS)
         new, unbounded = _restarted(model, direction, current, phase, new, sound, swamps)
@@ -145,7 +151,12 @@ class ConstrainedBarrier(Method):
 def _cold(problem: Constrained) -> ConstrainedState:
     zero, patience = jnp.zeros((), problem.dtype), jnp.int32(_PATIENCE[2])
     return ConstrainedState(
-        problem.interior.at, first_phase(problem), zero, jnp.ones_like(problem.prepared.lower), zero + jnp.inf, patience
+        problem.notes.at,
+        first_phase(problem),
+        zero,
+        jnp.ones_like(problem.prepared.lower),
+        zero + jnp.inf,
+        patience,
     )
 
 
@@ -173,7 +184,9 @@ def _restarted(
     is_jammed = swamps & (jnp.min(direction.lengths) < SHORT) & ~is_feasible & ~old.is_feasible
     begins, ends = (runs | is_jammed) & ~old.is_elastic, old.is_elastic & is_feasible
     phase = cold.phase._replace(ran_away=runs, is_elastic=begins, is_feasible=ends)
-    return select(begins | ends, cold._replace(phase=phase), new), old.ran_away & (runs | is_feasible)
+    return select(begins | ends, cold._replace(phase=phase), new), old.ran_away & (
+        runs | is_feasible
+    )
 
 
 def _least_mu(leaves: Leaves, current: Iterate, tolerance: Array) -> Array:

@@ -61,7 +61,13 @@ class NewtonModel:
     """
 
     def __init__(
-        self, leaves: Leaves, at: Variables, damping: Array, reach: Array, restores: Any, is_elastic: Any
+        self,
+        leaves: Leaves,
+        at: Variables,
+        damping: Array,
+        reach: Array,
+        restores: Any,
+        is_elastic: Any,
     ) -> None:
         problem: Any = leaves.problem
         self.problem, self.leaves, self.at, x = problem, leaves, at, at.x
@@ -93,7 +99,7 @@ class NewtonModel:
         unit = divide(lengths, jnp.abs(self.y) + divide(price, lengths))
         target = jnp.where(rows.fixed, rows.lower, rows.argument(at.pairs[-1].slack))
         self.residual = jnp.where(rows.fixed | jnp.any(rows.present, 0), self.values - target, 0)
-        self.elasticity = jnp.where(is_elastic, problem.prepared.row_units**2 / problem.interior.mu, 0)
+        self.elasticity = jnp.where(is_elastic, problem.prepared.row_units**2 / problem.notes.mu, 0)
         self.residual -= self.elasticity * self.y
         self.compliance = jnp.where(is_elastic, self.elasticity, on_y * reach * unit)
 
@@ -111,15 +117,23 @@ class NewtonModel:
         """
         (dx, dy), rows, eps = direction.solution, self.rows, epsilon(reach)
         slack = direction.moves[-1].slack
-        left = self.residual + self.jacobian.matvec(dx) - jnp.where(rows.present[0], slack[0], -slack[1])
+        left = (
+            self.residual
+            + self.jacobian.matvec(dx)
+            - jnp.where(rows.present[0], slack[0], -slack[1])
+        )
         left = jnp.where(rows.fixed | jnp.any(rows.present, 0), jnp.abs(left), 0)
         terms = row_sizes(self.jacobian, jnp.abs(self.at.x)) + jnp.abs(self.values)
         is_soft = left > jnp.abs(self.residual) / 10 + eps * terms
         is_soft &= 10 * jnp.abs(self.y) * left > complementarity(self.at.pairs, dx.dtype)
-        is_soft &= jnp.abs(self.y + dy) <= 2 * jnp.abs(self.y)  # Or else the multiplier is doing its part.
+        is_soft &= jnp.abs(self.y + dy) <= 2 * jnp.abs(
+            self.y
+        )  # Or else the multiplier is doing its part.
         # Any stiffer, and the rounding of the row would move its multiplier.
         least = SIGNIFICANT * eps**0.5 * divide(terms, self.scales.rows)
-        return jnp.clip(jnp.where(is_soft, reach / 100, 2 * reach), jnp.minimum(least + eps**2, reach), 1)
+        return jnp.clip(
+            jnp.where(is_soft, reach / 100, 2 * reach), jnp.minimum(least + eps**2, reach), 1
+        )
 
     def direction(self, least_mu: Array, predicts: Any, active: Array) -> Direction:
         """Its ``solution`` is ``(dx, dy)``."""
@@ -169,7 +183,10 @@ class NewtonModel:
                 u, dy = found
                 du, ddy = solve(
                     a - matrix(u, self.proximal) - coupling.pull(dy),
-                    b - coupling.push(u) + divide(dy, rows.diagonal + self.weights) + self.elasticity * dy,
+                    b
+                    - coupling.push(u)
+                    + divide(dy, rows.diagonal + self.weights)
+                    + self.elasticity * dy,
                 )
                 return u + du, dy + ddy
 

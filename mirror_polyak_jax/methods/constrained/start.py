@@ -79,7 +79,7 @@ def recentered(leaves: Leaves, at: Iterate) -> Variables:
     x, rows = at.tangent.x, row_cone(problem)
     values, sizes = problem.values(x), problem.plain_sizes(x)
     inside = _between(values, rows.lower, rows.upper, row_sizes(problem.jacobian(x), sizes) / 10)
-    mu = at.score.scale / x.size + problem.interior.mu * (at.score.scale == 0)
+    mu = at.score.scale / x.size + problem.notes.mu * (at.score.scale == 0)
     x = _inside(leaves, x, x, sizes / 10)
     return Variables(x, [*leaves.centered(x, mu), rows.centered(inside, mu)], 0 * values)
 
@@ -101,7 +101,7 @@ def resized(model: NewtonModel, direction: Direction) -> Variables:
     forces = leaves.gather(warm.forces_after(leaves, at.pairs, direction.moves))
     prices = jnp.concatenate([forces * units, jnp.where(rows.fixed, 0, model.y + dy) * row_units])
     mu = jnp.sqrt(divide(dot(prices, prices), degree([*model.cones, rows], x.dtype)))
-    mu += problem.interior.mu
+    mu += problem.notes.mu
     # Only a programme's model can be trusted so far from here.
     x = _inside(leaves, at.x, x, margin * units) if problem.is_programme else at.x
     values = model.values + model.jacobian.matvec(x - at.x)

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core import rounding
@@ -38,9 +37,8 @@ class DualCoordinates(Method):
             return False
         return problem.operator.has_entries and min(problem.operator.shape) > MOST_DENSE
 
-    def prepare(self, problem: Any) -> AbstractProblem:
-        operator = jax.tree.map(lax.stop_gradient, problem.operator)
-        return problem._replace(prepared=problem.prepared or operator.by_rows())
+    def notes(self, problem: Any) -> Any:
+        return problem.operator.by_rows()
 
     def init(self, problem: KinkedModel, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         y = jnp.clip(first.points.v, *problem.dual_bounds)
@@ -59,7 +57,7 @@ class DualCoordinates(Method):
             ((y > lower) | (residuals > 0)) & ((y < upper) | (residuals < 0)) & (lower < upper)
         )
         weights = like(1 / problem.penalty.l2, x)
-        hessian = ColumnHessian(problem.prepared, allowed, weights, jnp.zeros_like(y))
+        hessian = ColumnHessian(problem.notes, allowed, weights, jnp.zeros_like(y))
         typical = jnp.exp(mean_log(hessian.diagonal))
         # Under a large lam that would hardly move the intercept. A chance imbalance of the rows
         # must move it by a typical residual.

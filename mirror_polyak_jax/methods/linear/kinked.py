@@ -46,18 +46,12 @@ class KinkBarrier(Method):
     def supports(self, problem: AbstractProblem) -> bool:
         return isinstance(problem, KinkedModel) and problem.penalty.is_elastic_net
 
-    def prepare(self, problem: Any) -> AbstractProblem:
-        n, d = problem.operator.shape
-        if (
-            problem.prepared is not None
-            or not problem.penalty.is_ridge
-            or n > min(d - 1, MOST_DENSE)
-        ):
-            return problem
+    def notes(self, problem: Any) -> Any:
+        (n, d), penalty = problem.operator.shape, problem.penalty
+        if not penalty.is_ridge or n > min(d - 1, MOST_DENSE):
+            return None
         # With an L2 term alone, the kernel of wide data changes only by the factor 1 / lam.
-        fixed = jax.tree.map(jax.lax.stop_gradient, problem)
-        weights = like(fixed.penalty.lam / fixed.penalty.l2, fixed.zeros(d))
-        return problem._replace(prepared=fixed.operator.kernel(weights))
+        return problem.operator.kernel(like(penalty.lam / penalty.l2, problem.zeros(d)))
 
     def patience(self, state: Any) -> Any:
         return 8
@@ -130,10 +124,10 @@ def _solver(problem: KinkedModel, normal: NormalEquations) -> Any:
         return functools.partial(normal.in_columns, functools.partial(solve_factored, factor))
     if n > MOST_DENSE:
         invert = normal.row_solver(None, forcing=1e-3, most=2000)
-    elif problem.prepared is None:
+    elif problem.notes is None:
         invert = normal.row_solver(normal.factor_rows(operator.kernel(1 / ridge)))
     else:
-        invert = normal.row_solver(normal.factor_rows(problem.prepared / problem.penalty.lam))
+        invert = normal.row_solver(normal.factor_rows(problem.notes / problem.penalty.lam))
     ones = invert(jnp.sqrt(weights))
 
     def refined(gradient: Array, pull: Array, imbalance: Array, refines: Array) -> Change:

@@ -38,8 +38,8 @@ class SweepsFirst(Method):
         n, d = problem.operator.shape
         return isinstance(problem.operator, Sparse) and n < d and n <= MOST_DENSE
 
-    def prepare(self, problem: Any) -> AbstractProblem:
-        return DualCoordinates().prepare(problem)
+    def notes(self, problem: Any) -> Any:
+        return DualCoordinates().notes(problem)
 
     def patience(self, state: Any) -> Any:
         return _SWEEP_STEPS + KinkBarrier().patience(state.barrier)
@@ -57,7 +57,7 @@ class SweepsFirst(Method):
 
         def by_barrier(old: Proposal) -> Proposal:
             new = KinkBarrier().ask(
-                problem._replace(prepared=None), current, old.state.barrier, context
+                problem._replace(notes=None), current, old.state.barrier, context
             )
             return new._replace(state=old.state._replace(barrier=new.state))
 

@@ -19,6 +19,8 @@ from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.problems.constrained.constraint import opened
+from mirror_polyak_jax.problems.constrained.quadratic_form import QuadraticForm
 from mirror_polyak_jax.problems.constrained.rows import Rows
 from mirror_polyak_jax.problems.constrained.units import common_factor, proportions, row_sizes
 from mirror_polyak_jax.problems.objective import Objective
@@ -76,17 +78,15 @@ class Constrained(Probed):
 
     Attributes:
         multipliers: Those of a warm start.
-        interior: A method's own start.
     """
 
     rows: Rows
     prepared: Any = None
     multipliers: Any = None
-    interior: Any = None
 
     @classmethod
     def from_rows(cls, objective: Objective, rows: Rows) -> Any:
-        return cls.of(objective)._replace(rows=rows)
+        return cls.of(objective)._replace(rows=rows, maps=list(map(_with_open_box, objective.maps)))
 
     @property
     def may_have_cusp(self) -> bool:
@@ -119,6 +119,12 @@ class Constrained(Probed):
 
     def is_valid(self) -> Any:
         return super().is_valid() & self.rows.is_valid(self.dtype)
+
+    def streamlined(self) -> Self:
+        function = self.function
+        if not isinstance(function, QuadraticForm):
+            return self
+        return self._replace(function=function.streamlined())
 
     def starting_from(self, start: Answer) -> Self:
         zeros = jax.eval_shape(
@@ -213,7 +219,7 @@ class Constrained(Probed):
     def least_sizes(self) -> Array:
         return jnp.minimum(self.prepared.units, 1)
 
-    def with_prepared(self) -> Self:
+    def prepare(self, *, moments: bool) -> Self:
         order = self.rows.size if self.solves_in_rows else self.size
         if order > _LARGEST_SYSTEM:
             raise ValueError(
@@ -222,6 +228,14 @@ class Constrained(Probed):
                 "large needs a sparse solver, such as PIQP or Clarabel."
             )
         return self._replace(prepared=_prepare(lax.stop_gradient(self)))
+
+
+def _with_open_box(geometry: Geometry) -> Geometry:
+    box = geometry.constraint
+    if type(box) is not Box:
+        return geometry
+    lower, upper = opened(box.lower, box.upper)
+    return geometry._replace(constraint=box._replace(lower=lower, upper=upper))
 
 
 def _typical_point(problem: Constrained, start: Array) -> Array:

@@ -1,54 +1,24 @@
 """Linear and quadratic programmes, for those who have the matrices."""
 
+import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from jax import Array
 from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks
-from mirror_polyak_jax.core.numerics import dot, working_dtype
-from mirror_polyak_jax.core.pytree import PyTreeNode, owned
-from mirror_polyak_jax.core.smoothness import Shape
-from mirror_polyak_jax.core.structure import Structure
-from mirror_polyak_jax.data.arrays import as_array, as_finite, float_dtype
-from mirror_polyak_jax.data.operators import Operator
+from mirror_polyak_jax.core.numerics import working_dtype
+from mirror_polyak_jax.data.arrays import as_array, float_dtype
+from mirror_polyak_jax.data.frames import column_labels
 from mirror_polyak_jax.geometry.euclidean import Euclidean
 from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.problems.base import Problem
 from mirror_polyak_jax.problems.constrained.constraint import Constraint, side
 from mirror_polyak_jax.problems.constrained.problem import Constrained
-from mirror_polyak_jax.problems.constrained.rows import Rows, as_rectangular
+from mirror_polyak_jax.problems.constrained.quadratic_form import as_quadratic_form
+from mirror_polyak_jax.problems.constrained.rows import Rows
 from mirror_polyak_jax.problems.objective import Objective
-
-
-class QuadraticForm(PyTreeNode):
-    """``x'P x / 2 + q'x``, used like a traced function. ``P`` may be its diagonal, or None."""
-
-    def __init__(self, P: Any, q: Array) -> None:
-        self.P, self.q = P, q
-
-    def __call__(self, x: Array) -> Array:
-        if self.P is None:
-            return dot(self.q, x)
-        return dot(self.q + (self.P.matvec(x) if self._is_full else self.P * x) / 2, x)
-
-    @property
-    def _is_full(self) -> bool:
-        return isinstance(self.P, Operator)
-
-    @property
-    def matrix(self) -> Array | None:
-        return self.P.array if self._is_full else None
-
-    def shape(self) -> Shape:
-        return Shape(self.P is not None, False)
-
-    def structure(self) -> Structure:
-        return Structure(1 if self.P is None else 2, not self._is_full)
 
 
 def quadratic_program(
@@ -58,7 +28,7 @@ def quadratic_program(
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     *,
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    bounds: Any = None,
 ) -> Problem:
     """Minimises ``x'P x / 2 + q'x`` with ``lower <= A x <= upper`` and bounds on ``x``.
 
@@ -71,49 +41,81 @@ def quadratic_program(
             stands for a diagonal matrix, and None gives a linear programme.
         q: The linear term.
         A: The rows, dense or sparse.
-        lower: Their lower sides. None or an infinite side is no constraint.
+        lower: Their lower sides. None is no constraint, nor is a side of 1e20 or more.
         upper: Their upper sides. Where the two are equal, the row is an equality.
-        bounds: The least and the most that each entry of ``x`` may be. Either may be None.
+        bounds: The least and the most that each entry of ``x`` may be, as a pair in which either
+            may be None. Or SciPy's ``Bounds``, or linprog's list of ``(low, high)`` for each entry.
+            With two unknowns and no None, such a list is read as the pair, with a warning.
 
     >>> problem = mp.quadratic_program(None, [1.0, 2.0], [[1.0, 1.0]], 3.0, bounds=(0.0, 2.0))
     >>> solution = mp.solve(problem)
     >>> print(solution.x.round(2), solution.multipliers.round(2), solution.success)
     [2. 1.] [-2.] True
     """
+    labels = {
+        "q": checks.labels_of(q),
+        "the rows of P": checks.labels_of(P),
+        "the columns of P": column_labels(P),
+    }
     q = as_array("q", q)
     if q.ndim != 1 or q.size == 0:
         raise ValueError(f"q must be a vector with an entry for each unknown, got {q.shape}.")
     given = [a.dtype for a in (P, q, A) if hasattr(a, "dtype")]
     floats = [dtype for dtype in given if jnp.issubdtype(dtype, jnp.floating)]
     dtype = float_dtype(working_dtype(*floats) if floats else np.float64)
-    function = QuadraticForm(_as_hessian(P, q.size, dtype), owned(as_finite("q", q, dtype)))
-
-    if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
-        raise TypeError(f"bounds must be a pair (least, most), got {bounds!r}.")
-    box = bounds and Box(side("bounds", bounds[0], -np.inf), side("bounds", bounds[1], np.inf))
-    geometry, x0 = Euclidean(constraint=box or None), np.zeros(q.size, dtype)
+    function, box = (
+        as_quadratic_form(P, q, dtype),
+        None if bounds is None else _as_box(bounds, q.size),
+    )
+    geometry, x0 = Euclidean(constraint=box), np.zeros(q.size, dtype)
     geometry.check_shape(x0.shape)
     if (A is None) != (lower is None and upper is None):
         raise TypeError("A needs lower or upper, and they need A.")
     A = np.zeros((0, q.size)) if A is None else A
     rows = Constraint(A, lower=-np.inf if lower is None else lower, upper=upper)
-    return Constrained.from_rows(Objective(function, x0, [geometry]), Rows(rows, x0, "A"))
+    labels["bounds"] = box and box.labels
+    return Constrained.from_rows(Objective(function, x0, [geometry]), Rows(rows, x0, labels, "A"))
 
 
-def _as_hessian(P: Any, size: int, dtype: Any) -> Any:
-    if P is None:
-        return None
-    P = P if hasattr(P, "shape") and not hasattr(P, "columns") else as_array("P", P)
-    if P.shape not in ((size,), (size, size)):
-        raise ValueError(f"P has shape {P.shape}, but q has {size} entries.")
-    is_readable = isinstance(P, np.ndarray | jax.Array) and checks.namespace(P) is np
-    if len(P.shape) == 2 and (is_readable or scipy.sparse.issparse(P)):
-        whole = np.asarray(P) if is_readable else P
-        tools = np if is_readable else scipy.sparse
-        below, above = ((part != 0).sum() for part in (tools.tril(whole, -1), tools.triu(whole, 1)))
-        if (below == 0) != (above == 0):
-            raise ValueError("P has only one triangle, and the whole symmetric matrix is needed.")
-        P = P if below else whole.diagonal()
-    if len(P.shape) == 1:
-        return owned(as_finite("P", as_array("P", P), dtype))
-    return as_rectangular("P", P, dtype)[0]
+def _as_box(bounds: Any, size: int) -> Box:
+    if hasattr(bounds, "lb"):  # SciPy's. No step leaves a box, so keep_feasible holds.
+        bounds = bounds.lb, bounds.ub
+    elif getattr(bounds, "shape", None) == (size, 2) and size != 2:
+        bounds = tuple(as_array("bounds", bounds).T)
+    elif _are_pairs(bounds, size):
+        lows, highs = zip(*bounds, strict=True)
+        bounds = (
+            [-np.inf if a is None else a for a in lows],
+            [np.inf if a is None else a for a in highs],
+        )
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(
+            "bounds must be a pair (least, most), SciPy's Bounds, or a list with a pair (low, "
+            f"high) for each of the {size} unknowns, got {bounds!r}."
+        )
+    ends = (-np.inf if bounds[0] is None else bounds[0], np.inf if bounds[1] is None else bounds[1])
+    return Box(*(end if hasattr(end, "iloc") else side("bounds", end, None) for end in ends))
+
+
+def _are_pairs(bounds: Any, size: int) -> bool:
+    """Whether they are to be read as linprog's. Two pairs could also be ``(least, most)``."""
+    if not isinstance(bounds, tuple | list) or len(bounds) not in (1, size):
+        return False
+    if len(bounds) != 2:
+        return all(
+            len(pair) == 2 if isinstance(pair, tuple | list) else np.shape(pair) == (2,)
+            for pair in bounds
+        )
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in bounds):
+        return False
+    if any(end is None for pair in bounds for end in pair):
+        return True
+    xp, first, second = checks.read(bounds[0][1], bounds[1][0])
+    if xp is not np or first != second:
+        warnings.warn(
+            f"bounds={bounds!r} is read as (least, most), with an entry for each unknown in both. "
+            "linprog would read a pair (low, high) for each unknown. To leave no doubt, pass "
+            "scipy.optimize.Bounds(least, most) or two arrays.",
+            stacklevel=4,
+        )
+    return False

@@ -19,10 +19,11 @@ from mirror_polyak_jax.core.pytree import PyTreeNode, owned
 from mirror_polyak_jax.core.smoothness import Shape
 from mirror_polyak_jax.core.structure import Structure, joined
 from mirror_polyak_jax.data.arrays import as_array, as_finite
+from mirror_polyak_jax.data.frames import column_labels
 from mirror_polyak_jax.data.matrices import as_matrix, as_operator
 from mirror_polyak_jax.data.matrix_free import LinearOperator
 from mirror_polyak_jax.data.operators import Dense, Operator
-from mirror_polyak_jax.problems.constrained.constraint import Constraint, as_constraint
+from mirror_polyak_jax.problems.constrained.constraint import Constraint, as_constraint, opened
 
 # A Jacobian with up to this many entries (16 MB) is formed. A larger one is known by its products.
 _DENSE_ENTRIES = 2**21
@@ -68,25 +69,30 @@ class Rows(PyTreeNode):
 
     Attributes:
         blocks: Functions of the variables.
-        sides: The lower and the upper side of each block, as the user gave them.
+        sides: The lower and the upper side of each block, with huge ones made infinite.
         layout: The structure of the user's pytree of constraints.
         shapes: That of each block's result.
     """
 
     static_fields = ("layout", "shapes")
 
-    def __init__(self, constraints: Any, x0: Any, name: str = "constraints") -> None:
+    def __init__(
+        self, constraints: Any, x0: Any, labels: dict[str, Any], name: str = "constraints"
+    ) -> None:
+        """``labels`` are the pandas labels that other arguments give to the unknowns."""
         self.layout: Any
         found, self.layout = jax.tree.flatten_with_path(constraints, _is_constraint)
         self.blocks, self.sides, shapes = [], [], []
         for path, node in found:
             where = name + jax.tree_util.keystr(path)
             constraint = as_constraint(where, node)
+            labels = {**labels, f"the columns of {where}": column_labels(constraint.function)}
             block, shape = _block(where, constraint.function, x0)
             self.blocks.append(block)
             self.sides.append(_checked_sides(where, constraint, shape))
             shapes.append(shape)
         self.shapes = tuple(shapes)
+        checks.require_one_order(labels)
 
     @property
     def size(self) -> int:
@@ -201,10 +207,10 @@ def _checked_sides(name: str, constraint: Constraint, shape: tuple[int, ...]) ->
         _are_ordered(*sides),
         f"{name} needs lower <= upper, with no NaN, lower below inf and upper above -inf.",
     )
-    return sides[0], sides[1]
+    return opened(*sides)
 
 
 def _are_ordered(lower: Any, upper: Any) -> Any:
-    xp = checks.namespace(lower, upper)
-    lower, upper = xp.broadcast_arrays(xp.asarray(lower), xp.asarray(upper))
+    xp, *sides = checks.read(lower, upper)
+    lower, upper = xp.broadcast_arrays(*sides)
     return xp.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf))

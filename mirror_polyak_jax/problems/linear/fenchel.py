@@ -14,15 +14,13 @@ from mirror_polyak_jax.data.arrays import as_finite, as_offset, as_targets, floa
 from mirror_polyak_jax.data.frames import (
     column_names,
     in_column_order,
-    row_labels,
     warn_if_reordered,
 )
-from mirror_polyak_jax.data.matrices import as_matrix, as_operator, without_zeros
+from mirror_polyak_jax.data.matrices import as_matrix, as_operator
 from mirror_polyak_jax.data.origin import column_origins
 from mirror_polyak_jax.problems.base import Problem
 from mirror_polyak_jax.problems.linear.datafit import Datafit
 from mirror_polyak_jax.problems.linear.kinked_model import KinkedModel
-from mirror_polyak_jax.problems.linear.least_squares import moments_on_host
 from mirror_polyak_jax.problems.linear.losses.base import Loss, as_abstract_loss
 from mirror_polyak_jax.problems.linear.model import LinearModel, Origin
 from mirror_polyak_jax.problems.linear.penalties.base import Regularizer
@@ -46,9 +44,9 @@ def _as_weights(sample_weight: Any, n: int, dtype: Any) -> Any:
     weights = as_finite("sample_weight", as_targets("sample_weight", sample_weight), dtype)
     if weights.shape != (n,):
         raise ValueError(f"sample_weight has {weights.shape[0]} entries, but A has {n} rows.")
-    xp = checks.namespace(weights)
-    checks.require(xp.all(xp.asarray(weights) >= 0), "sample_weight must be non-negative.")
-    checks.require(xp.any(xp.asarray(weights) > 0), "sample_weight is zero everywhere.")
+    xp, values = checks.read(weights)
+    checks.require(xp.all(values >= 0), "sample_weight must be non-negative.")
+    checks.require(xp.any(values > 0), "sample_weight is zero everywhere.")
     return weights
 
 
@@ -57,7 +55,8 @@ def _dtype_for(matrix: Any, target: Any) -> Any:
     dtype = float_dtype(matrix.dtype)
     if target is None or target.dtype.itemsize <= dtype.itemsize:
         return dtype
-    if checks.namespace(target) is not np:
+    xp, target = checks.read(target)
+    if xp is not np:
         return dtype
     spread = np.median(np.abs(target - np.median(target, axis=0)), axis=0)
     error = np.finfo(dtype).eps * np.median(np.abs(target), axis=0)
@@ -87,13 +86,9 @@ def _as_column_weights(penalty_weight: Any, d: int, columns: Any, dtype: Any) ->
 def _as_strength(name: str, value: Any, dtype: Any) -> Any:
     value = checks.positive(name, value, or_zero=True)
     cast = value.astype(dtype) if isinstance(value, jax.Array) else _cast(name, value, dtype)
-    if not checks.is_traced(value) and float(value) > 0:
-        checks.require(float(value) >= np.finfo(dtype).tiny, f"{name} is too small for {dtype}.")
+    if not checks.is_traced(value) and (number := float(checks.fetch(value))) > 0:
+        checks.require(number >= np.finfo(dtype).tiny, f"{name} is too small for {dtype}.")
     return cast
-
-
-def _is_zero(value: Any) -> bool:
-    return not checks.is_traced(value) and float(value) == 0
 
 
 def _warn_of_row_order(named: dict[str, Any]) -> None:
@@ -117,9 +112,13 @@ def linear_model(
     """``lam_name`` is empty for ``lasso``. For ``elastic_net``, a path keeps ``l1 / l2``."""
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}.")
-    rows = {"A": row_labels(A), "b": getattr(loss, "row_index", None)}
+    rows = {"A": checks.labels_of(A), "b": getattr(loss, "row_index", None)}
     _warn_of_row_order(
-        {**rows, "sample_weight": row_labels(sample_weight), "offset": row_labels(offset)}
+        {
+            **rows,
+            "sample_weight": checks.labels_of(sample_weight),
+            "offset": checks.labels_of(offset),
+        }
     )
     matrix, whole_loss = as_matrix(A), as_abstract_loss(loss)
     (n, d), outputs = matrix.shape, () if loss.num_outputs is None else (loss.num_outputs,)
@@ -131,27 +130,25 @@ def linear_model(
     dtype = _dtype_for(matrix, target)
 
     lam, l1 = _as_strength(lam_name, lam, dtype), _as_strength("l1", l1, dtype)
-    if _is_zero(lam) and _is_zero(l1):
+    if checks.is_zero(lam) and checks.is_zero(l1):
         rule = f"{lam_name} must be positive unless l1 is" if lam_name else "l1 must be positive"
         raise ValueError(
             f"{rule}. With no penalty the dual is infinite almost everywhere, so no gap is finite. "
             "For an unpenalised fit, pass its loss to mp.minimize."
         )
-    if _is_zero(lam) and not (whole_loss.has_conjugate or whole_loss.traits.kinked):
+    if checks.is_zero(lam) and not (whole_loss.has_conjugate or whole_loss.traits.kinked):
         raise ValueError(f"loss: with {lam_name} = 0, {type(loss).__name__} must define conjugate.")
     if penalty_weight is not None:
         penalty_weight = _as_column_weights(penalty_weight, d, column_names(A), dtype)
         penalty_weight = penalty_weight.reshape(d, *[1] * len(outputs))
     regularizer = _cast("regularizer", regularizer, dtype)
-    penalty = as_penalty(regularizer, lam, None if _is_zero(l1) else l1, penalty_weight)
+    penalty = as_penalty(regularizer, lam, None if checks.is_zero(l1) else l1, penalty_weight)
     if lam_name == "l2":
-        penalty = penalty._replace(l1_follows_lam=not _is_zero(l1))
+        penalty = penalty._replace(l1_follows_lam=not checks.is_zero(l1))
 
     weights = None if sample_weight is None else _as_weights(sample_weight, n, dtype)
     datafit = Datafit(_cast("b", residual_loss, dtype), weights)
-    operator, row = as_operator(
-        without_zeros(matrix), dtype, centred=bool(intercept), weights=weights, by_columns=True
-    )
+    operator, row = as_operator(matrix, dtype, centred=bool(intercept), weights=weights)
     origin = None
     if intercept:
         checks.require(
@@ -162,15 +159,13 @@ def linear_model(
         origin = Origin(row, np.zeros((), dtype))
         if target is not None:
             origin = Origin(row, column_origins(target, weights, dtype))
-            xp = checks.namespace(target, origin.target)
-            target = xp.asarray(target) - xp.broadcast_to(
-                origin.target.astype(target.dtype), target.shape
-            )
+            xp, target, typical = checks.read(target, origin.target)
+            target = target - xp.broadcast_to(typical.astype(target.dtype), target.shape)
         if whole_loss.traits.ignores_shifts:  # Its intercepts must go on summing to zero.
             origin = origin._replace(target=origin.target - origin.target.mean())
     kind = KinkedModel if whole_loss.traits.kinked else LinearModel
     model = kind(operator, _cast("b", target, dtype), datafit, penalty, origin)
-    model.moments, labels = moments_on_host(model), getattr(loss, "sorted_labels", None)
+    labels = getattr(loss, "sorted_labels", None)
     return model._replace(labels=labels, columns=column_names(A), has_offset=offset is not None)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mirror_polyak_jax.core.numerics import like, matmul
+from mirror_polyak_jax.data.matrices import without_zeros
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.geometry.euclidean import Euclidean
@@ -16,6 +17,7 @@ from mirror_polyak_jax.problems.linear.conditions import has_dual_conditions, op
 from mirror_polyak_jax.problems.linear.datafit import Datafit
 from mirror_polyak_jax.problems.linear.intercept import best_intercept_shift
 from mirror_polyak_jax.problems.linear.lifting import LiftedModel, LossConjugate, require_lifting
+from mirror_polyak_jax.problems.linear.moments import moments_of, moments_on_host
 from mirror_polyak_jax.problems.linear.penalties.base import Penalty
 from mirror_polyak_jax.problems.linear.prediction import predict
 from mirror_polyak_jax.problems.objective import Objective
@@ -43,12 +45,12 @@ class Origin(NamedTuple):
 class LinearModel(AbstractProblem):
     """Its points are a ``Position``. It has an intercept if it has an ``origin``."""
 
-    static_fields = ("has_offset",)
-    _unflattened_fields = ("labels", "columns")  # They may be text. New ones must not recompile.
+    # They serve only ``predict``, and must neither recompile nor keep problems from stacking.
+    _unflattened_fields = ("labels", "columns", "has_offset")
     labels: Any = None
     columns: Any = None
     has_offset = False
-    moments: Any = None  # For a squared loss: ``Moments``, once they have been formed.
+    moments: Any = None  # For a squared loss: ``Moments``, during a solve.
 
     def __init__(
         self,
@@ -61,7 +63,6 @@ class LinearModel(AbstractProblem):
         self.operator, self.target, self.origin = operator, target, origin
         self.datafit, self.penalty = datafit, penalty
         self.warm_start: Answer | None = None
-        self.prepared: Any = None  # What a method has worked out from the data alone.
 
     @property
     def mirror(self) -> Any:
@@ -140,6 +141,13 @@ class LinearModel(AbstractProblem):
         for array in jax.tree.leaves((self.target, self.warm_start)):
             valid &= jnp.all(jnp.isfinite(array))
         return valid & (not self.has_intercept or self.datafit.has_best_intercept(self.dtype))
+
+    def streamlined(self) -> Self:
+        model = self._replace(operator=without_zeros(self.operator))
+        return model._replace(moments=moments_on_host(model))
+
+    def prepare(self, *, moments: bool) -> Self:
+        return self._replace(moments=moments_of(lax.stop_gradient(self))) if moments else self
 
     def start(self) -> Any:
         if self.warm_start is not None:

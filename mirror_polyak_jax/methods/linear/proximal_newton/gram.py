@@ -25,12 +25,14 @@ from mirror_polyak_jax.methods.linear.proximal_newton.working_set import (
 )
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.linear.datafit import Datafit
-from mirror_polyak_jax.problems.linear.least_squares import LeastSquares, Pair, moments_of
+from mirror_polyak_jax.problems.linear.least_squares import LeastSquares, Pair
 from mirror_polyak_jax.problems.linear.model import LinearModel
 
 
 class GramNewton(Method):
     """``ProximalNewton`` where the Newton model is the objective. Later steps only refine."""
+
+    uses_moments = True
 
     def supports(self, problem: AbstractProblem) -> bool:
         return (
@@ -40,9 +42,6 @@ class GramNewton(Method):
             and problem.penalty.is_elastic_net
             and uses_all_columns(problem)
         )
-
-    def prepare(self, problem: Any) -> AbstractProblem:
-        return problem._replace(moments=moments_of(jax.tree.map(lax.stop_gradient, problem)))
 
     def formulate(self, problem: Any) -> AbstractProblem:
         return LeastSquares.of(problem)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core.line_search import backtrack, judge
@@ -45,10 +45,8 @@ class ProximalNewton(Method):
             and problem.penalty.is_elastic_net
         )
 
-    def prepare(self, problem: Any) -> AbstractProblem:
-        if problem.prepared is not None:
-            return problem
-        return problem._replace(prepared=prepare(jax.tree.map(lax.stop_gradient, problem)))
+    def notes(self, problem: Any) -> Any:
+        return prepare(problem)
 
     def init(self, problem: LinearModel, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         peak = largest_entry((first.points[:2], problem.warm_start))

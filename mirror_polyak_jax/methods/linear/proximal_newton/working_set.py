@@ -25,8 +25,8 @@ from mirror_polyak_jax.methods.linear.proximal_newton.orthant import (
     minimize_over_orthants,
     steepest,
 )
-from mirror_polyak_jax.problems.linear.least_squares import GRAM_COLUMNS
 from mirror_polyak_jax.problems.linear.model import LinearModel, Position
+from mirror_polyak_jax.problems.linear.moments import GRAM_COLUMNS
 from mirror_polyak_jax.problems.linear.normal_equations import NormalEquations
 
 
@@ -102,7 +102,7 @@ class NewtonModel:
 
     def _partial_hessian(self, allowed: Array) -> Hessian:
         problem, datafit = self.problem, self.problem.datafit
-        if (columns := problem.prepared.columns) is not None:
+        if (columns := problem.notes.columns) is not None:
             all_ones = datafit.loss.traits.quadratic and datafit.weights is None
             weights = self.normal.weights
             hessian = ColumnHessian(columns, allowed, weights, self.l2, all_ones=all_ones)
@@ -116,7 +116,7 @@ class NewtonModel:
         """The support, and the zeros that most want to leave 0."""
         support, n = self.x != 0, self.v.size
         slope = steepest(self.x, self.gradient, self.threshold, self.penalty.nonnegative)
-        lengths = jnp.sqrt(self.problem.prepared.squares).reshape(-1, *[1] * (self.x.ndim - 1))
+        lengths = jnp.sqrt(self.problem.notes.squares).reshape(-1, *[1] * (self.x.ndim - 1))
         score = jnp.where(support, 0, divide(jnp.abs(slope), lengths, jnp.abs(slope)))
         size = jnp.sum(support, dtype=jnp.int32)
         # With no L2 term, more columns than rows are singular.

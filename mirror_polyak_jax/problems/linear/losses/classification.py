@@ -12,7 +12,6 @@ from jax.scipy.special import xlogy
 from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.numerics import matmul
 from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
-from mirror_polyak_jax.data.frames import row_labels
 from mirror_polyak_jax.data.labels import as_labels, classes_of
 from mirror_polyak_jax.geometry.binary_entropy import sigmoid_mover
 from mirror_polyak_jax.problems.linear.losses.base import AbstractLoss, TargetLoss, Traits, row_sums
@@ -76,7 +75,7 @@ _log_loss.defjvps(lambda dz, _, z, sign: -sign * dz * _error_probability(z, sign
 
 class _MarginLoss(TargetLoss):
     def __init__(self, b: Any) -> None:
-        self.b, self.row_index = as_signs(b), row_labels(b)
+        self.b, self.row_index = as_signs(b), checks.labels_of(b)
         self.sorted_labels = classes_of(b, binary=True)
 
     def _signed_bounds(self, near: float, far: float) -> tuple[Array, Array]:
@@ -114,8 +113,8 @@ class Logistic(_MarginLoss):
         return self._signed_bounds(smallest_positive(y.dtype), 1 - rounding.FORMULA * epsilon(y))
 
     def has_best_intercept(self, weights: Any) -> Any:
-        xp = checks.namespace(self.b, weights)
-        signed = xp.asarray(self.b) * xp.asarray(weights)
+        xp, b, weights = checks.read(self.b, weights)
+        signed = b * weights
         return xp.any(signed > 0) & xp.any(signed < 0)
 
 
@@ -159,7 +158,7 @@ class Multinomial(TargetLoss):
     traits = Traits(ignores_shifts=True, nonnegative=True, smoothness=0.5)
 
     def __init__(self, b: Any, *, num_classes: int | None = None) -> None:
-        labels, self.row_index = as_labels("b", b), row_labels(b)
+        labels, self.row_index = as_labels("b", b), checks.labels_of(b)
         xp = checks.namespace(labels)
         if num_classes is None:
             if xp is not np:
@@ -234,6 +233,6 @@ class Multinomial(TargetLoss):
         return smallest_positive(y.dtype) - self.b * (1 - rounding.FORMULA * epsilon(y)), 1 - self.b
 
     def has_best_intercept(self, weights: Any) -> Any:
-        xp = checks.namespace(self.b, weights)
-        weighted = xp.asarray(self.b) * xp.reshape(xp.asarray(weights), (-1, 1))
+        xp, b, weights = checks.read(self.b, weights)
+        weighted = b * xp.reshape(weights, (-1, 1))
         return xp.all(xp.any(weighted > 0, axis=0))

@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.numerics import like
 from mirror_polyak_jax.data.arrays import as_targets
-from mirror_polyak_jax.data.frames import row_labels
 from mirror_polyak_jax.data.labels import classes_of
 from mirror_polyak_jax.problems.linear.losses.base import AbstractLoss, TargetLoss, Traits
 from mirror_polyak_jax.problems.linear.losses.classification import as_signs
@@ -36,7 +35,7 @@ class Hinge(KinkedLoss):
     """``max(0, 1 - s z)``, with ``s = +1`` for the larger of two labels and -1 for the other."""
 
     def __init__(self, b: Any) -> None:
-        self.b, self.row_index, self.sorted_labels = as_signs(b), row_labels(b), classes_of(b)
+        self.b, self.row_index, self.sorted_labels = as_signs(b), checks.labels_of(b), classes_of(b)
 
     def dual_bounds(self, y: Array) -> tuple[Array, Array]:
         return jnp.minimum(-self.b, 0), jnp.maximum(-self.b, 0)
@@ -46,10 +45,11 @@ class Quantile(KinkedLoss):
     """``level * (b - z)`` below the target, and ``(1 - level) * (z - b)`` above it."""
 
     def __init__(self, b: Any, level: ArrayLike) -> None:
-        self.b, self.row_index = as_targets("b", b), row_labels(b)
+        self.b, self.row_index = as_targets("b", b), checks.labels_of(b)
         level = checks.finite_scalar("level", level)
-        inside = (level > 0) & (level < 1)
-        checks.require(inside, f"level must lie strictly between 0 and 1, got {level}.")
+        number = checks.read(level)[1]
+        inside = (number > 0) & (number < 1)
+        checks.require(inside, f"level must lie strictly between 0 and 1, got {number}.")
         self.level = jnp.where(inside, level, jnp.nan) if checks.is_traced(level) else level
 
     def as_residual(self) -> tuple[Any, AbstractLoss]:

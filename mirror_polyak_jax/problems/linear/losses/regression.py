@@ -12,7 +12,6 @@ from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.numerics import clamp, like
 from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
 from mirror_polyak_jax.data.arrays import as_targets
-from mirror_polyak_jax.data.frames import row_labels
 from mirror_polyak_jax.geometry.entropy import exp_change
 from mirror_polyak_jax.problems.linear.losses.base import AbstractLoss, TargetLoss, Traits, row_sums
 
@@ -34,7 +33,7 @@ class Squared(_ResidualLoss):
     traits = Traits(quadratic=True, separable=True, nonnegative=True, smoothness=1.0)
 
     def __init__(self, b: Any) -> None:
-        self.b, self.row_index = as_targets("b", b, many=True), row_labels(b)
+        self.b, self.row_index = as_targets("b", b, many=True), checks.labels_of(b)
         self.num_outputs = self.b.shape[1] if self.b.ndim == 2 else None
 
     def value(self, z: Array) -> Array:
@@ -63,7 +62,7 @@ class Huber(_ResidualLoss):
     traits = Traits(nonnegative=True, smoothness=1.0)
 
     def __init__(self, b: Any, *, delta: ArrayLike = 1.0) -> None:
-        self.b, self.row_index = as_targets("b", b), row_labels(b)
+        self.b, self.row_index = as_targets("b", b), checks.labels_of(b)
         delta = checks.positive("delta", delta)
         self.delta = jnp.where(delta > 0, delta, jnp.nan) if checks.is_traced(delta) else delta
 
@@ -86,9 +85,9 @@ class Poisson(TargetLoss):
     """``exp(z) - b z``: the Poisson likelihood with a log link, less its constant. ``b >= 0``."""
 
     def __init__(self, b: Any) -> None:
-        b, self.row_index = as_targets("b", b), row_labels(b)
-        xp = checks.namespace(b)
-        checks.require(xp.all(xp.asarray(b) >= 0), "b must be non-negative for a Poisson loss.")
+        b, self.row_index = as_targets("b", b), checks.labels_of(b)
+        xp, counts = checks.read(b)
+        checks.require(xp.all(counts >= 0), "b must be non-negative for a Poisson loss.")
         self.b = jnp.where(b >= 0, b, jnp.nan) if checks.is_traced(b) else b
 
     def value(self, z: Array) -> Array:
@@ -113,5 +112,5 @@ class Poisson(TargetLoss):
         return like(lower, y), like(jnp.inf, y)
 
     def has_best_intercept(self, weights: Any) -> Any:
-        xp = checks.namespace(self.b, weights)
-        return xp.any(xp.asarray(self.b) * xp.asarray(weights) > 0)
+        xp, b, weights = checks.read(self.b, weights)
+        return xp.any(b * weights > 0)
