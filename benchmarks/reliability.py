@@ -2,6 +2,7 @@
 
 The batched families are small generated problems that NumPy checks. The judged ones are mostly real
 tables, raw and with each variable in its own units, against HiGHS, Clarabel, SciPy or a formula.
+The moved ones are shifted, rescaled or badly started, and some have no solution.
 
 A gap is false, whatever the status, if the true suboptimality exceeds it and the documented
 rounding. A STATIONARY or SUCCESS is wrong if the answer is far from the optimum. Any other ending
@@ -24,14 +25,20 @@ from pathlib import Path
 import jax
 import numpy as np
 import timing
-from families import cones, invariance, kinked, linear, smooth, verdicts
+from families import claims, cones, invariance, kinked, linear, smooth, verdicts
 
 import mirror_polyak_jax as mp
 
 BATCHED = invariance.FAMILIES
 JUDGED = linear.FAMILIES | smooth.FAMILIES | cones.FAMILIES | kinked.FAMILIES
-FAMILIES = BATCHED | JUDGED
-WRONG = (verdicts.FALSE_GAP, verdicts.WRONG_STATIONARY, verdicts.WRONG_SUCCESS)
+MOVED = claims.FAMILIES
+FAMILIES = BATCHED | JUDGED | MOVED
+WRONG = (
+    verdicts.FALSE_GAP,
+    verdicts.WRONG_STATIONARY,
+    verdicts.WRONG_SUCCESS,
+    verdicts.WRONG_INFEASIBLE,
+)
 COLUMNS = ["solves", *WRONG, "needless failures", "float32 PRECISION_LIMIT", "judge lost"]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mirror_polyak_jax"
 
@@ -80,6 +87,7 @@ def parse():
     add = parser.add_argument
     add("--solves", type=int, default=100_000, help="in all the batched families; 0 skips them")
     add("--cases", type=int, default=36, help="in each judged family and dtype; 0 skips them")
+    add("--moved", type=int, default=600, help="in each moved family and dtype; 0 skips them")
     add("--seed", type=int, default=1)
     add("--only", nargs="+", default=[""], help="families by name, or else by a part of it")
     add("--dtype", nargs="+", default=list(verdicts.RTOL), choices=verdicts.RTOL)
@@ -111,6 +119,7 @@ def main():
     rows, everything = [], []
     for family in arguments.only:
         count = arguments.cases if family in JUDGED else batches * invariance.BATCH
+        count = arguments.moved if family in MOVED else count
         for dtype in arguments.dtype if count else ():
             began = time.perf_counter()
             outcomes = saved_sweep(family, dtype, count, arguments, code)

@@ -34,7 +34,8 @@ class Solution:
         intercept: The intercept, if the problem has one.
         value: The primal objective at ``x``.
         gap: An upper bound on ``value - f*``, and infinite if there is none.
-        tolerance: The gap that counts as success: ``atol + rtol * abs(value)``, or by default less.
+        tolerance: The gap that counts as success: ``atol + rtol * abs(value)``, or by default
+            less. Once progress has stopped, it includes the rounding of this value.
         success: Whether ``gap <= tolerance``.
         status: The ``Status`` code that says how the solve ended.
         steps: The number of steps taken, including those before a ``resume``.
@@ -80,9 +81,10 @@ class Solution:
             return f"Solution(status={self.status!r})"
         if np.ndim(self.status) > 0:
             return f"Solution(shape={self.status.shape}, status={count_statuses(self.status)})"
+        status, steps = (int(checks.fetch(a)) for a in (self.status, self.steps))
         return (
-            f"Solution(status={Status(int(checks.fetch(self.status))).name}, value={_number(self.value, 10)}, "
-            f"gap={_number(self.gap, 3)}, steps={int(checks.fetch(self.steps))})"
+            f"Solution(status={Status(status).name}, value={_number(self.value, 10)}, "
+            f"gap={_number(self.gap, 3)}, steps={steps})"
         )
 
 

@@ -122,7 +122,7 @@ class Certificate(abc.ABC):
         return own if score.lost is None else own + score.lost
 
     def size(self, score: Score, scale: Array) -> Array:
-        """What ``rtol`` is relative to: the value, unless that is known to be often 0."""
+        """What ``rtol`` is relative to without an ``atol``: the value, unless it is often 0."""
         return jnp.abs(score.value)
 
     def admits(self, primal: Any, witness: Any) -> Any:

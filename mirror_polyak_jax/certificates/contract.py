@@ -37,7 +37,7 @@ class Contract:
         )
 
     def goal(self, value: Array, scale: Array) -> Array:
-        """By default also ``rtol * scale``, at which ``x`` is accurate. That can only tighten it."""
+        """By default also ``rtol * scale``, at which ``x`` is accurate. That only tightens it."""
         return self.asked(jnp.where(self.is_default, jnp.minimum(jnp.abs(value), scale), value))
 
     def allowance(self, value: Array, gap: Array, scale: Array, rounded: Array) -> Array:

@@ -217,14 +217,14 @@ class LagrangianBound(CutBound):
         )
 
     def _is_balanced(self, x: Array, gradient: Array, slope: Array, terms: Array) -> Array:
-        """A small cost can make a problem unbounded, and yet be lost in the sum over all entries."""
+        """A small cost can make a problem unbounded, yet be lost in the sum over all entries."""
         lower, upper = self.problem.flat_bounds(x)
         slope = soft_threshold(slope, self.problem.l1_weights())
         is_open = self._in_box(x) & jnp.where(slope > 0, lower == -jnp.inf, upper == jnp.inf)
         return jnp.all(~is_open | (gradient == 0) | self.contract.is_balanced(slope, terms))
 
     def _descent(self, probe: Probe, slope: Array, terms: Array) -> tuple[Array, Array]:
-        """How far the Lagrangian can fall, and the slopes that only the set stops, not curvature."""
+        """How far the Lagrangian can fall, and the slopes that no curvature stops."""
         problem = self.problem
         if self.quadratic is None or problem.modulus is not None:
             return tangent_gap(problem, probe, slope, None, terms), slope

@@ -134,8 +134,8 @@ def solve(
             linear model, and ``MirrorPolyak()`` for ``lift``.
         warm_start: A ``Solution`` of a similar problem, or a primal point.
         rtol: By default 1e-8 in float64 and 1e-5 in float32.
-        atol: By default 0, except where the optimal value may be 0. There it is in proportion to
-            the objective, so that no default depends on units.
+        atol: An absolute gap to add to that. Without it, a solve that rounding has stopped is
+            allowed the rounding of its value, which is how an optimal value of 0 succeeds.
         max_steps: The most steps that this call takes: by default 10,000.
         history: Whether to record the value, gap and step size of each iterate.
         progress: True for a bar on standard error, or a function to call with a named tuple of

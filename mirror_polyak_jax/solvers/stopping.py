@@ -100,7 +100,9 @@ class StoppingRule:
         )
         rounded = jnp.where(has_stopped, self.certificate.rounding(score), 0)
         allowance = self.contract.allowance(score.value, score.gap, settling.scale, rounded)
-        size = self.certificate.size(score, settling.scale)
+        size = jnp.abs(score.value)
+        if self.contract.atol is None:
+            size = self.certificate.size(score, settling.scale)
 
         # A solve that has slowed down or ended settles for half as many digits of x.
         is_slow = has_stopped | (steps >= DEFAULT_MAX_STEPS) | (ending != RUNNING)

@@ -2,6 +2,7 @@
 
 import gc
 import re
+import sys
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ import optax
 import pytest
 import scipy.sparse
 from helpers import slow
+from jax.experimental.sparse import BCOO
 
 import mirror_polyak_jax as mp
 from mirror_polyak_jax.core import compilation, kernels
@@ -53,6 +55,48 @@ def test_data_on_the_device_passes_the_transfer_guard(name):
     with jax.transfer_guard("disallow"):
         solution = SOLVES[name](*arguments)
     assert np.all(solution.success)
+
+
+def test_nothing_is_fetched_implicitly(monkeypatch):
+    """JAX's guard lets every fetch from a CPU pass, so this watches the ways to make one."""
+    places = set()
+
+    def watch(owner, name):
+        original = getattr(owner, name)
+
+        def watched(first, *rest, **options):
+            frame = sys._getframe(1)
+            if isinstance(first, jax.Array) and "mirror_polyak_jax" in frame.f_globals["__name__"]:
+                places.add(f"{frame.f_globals['__name__']}:{frame.f_lineno}")
+            return original(first, *rest, **options)
+
+        monkeypatch.setattr(owner, name, watched)
+
+    table, y, t = jax.device_put((A, np.abs(b), np.float64(0.5)))
+    for name in [
+        "asarray",
+        "array",
+        "isfinite",
+        "any",
+        "all",
+        "min",
+        "max",
+        "flatnonzero",
+        "median",
+        "unique",
+    ]:
+        watch(np, name)
+    for name in "__float__", "__int__", "__bool__", "__format__":
+        watch(type(t), name)
+    options = {"intercept": True, "sample_weight": y, "offset": y, "penalty_weight": y[:3]}
+    mp.poisson(table, y, t, **options), mp.quantile(table, y, t, level=t), mp.matrix_game(table)
+    mp.logistic(table, y > 1, t, **options), mp.multinomial(table, y > 1, t, **options)
+    mp.ridge(table.astype("float32"), y, t), mp.ridge(BCOO.fromdense(table), y, t)
+    mp.Entropy(constraint=mp.Simplex(t, lower=0 * t, upper=t))
+    mp.quadratic_program(table.T @ table, y[:3], table, -y, y, bounds=[(-t, t)] * 3)
+    with pytest.warns(mp.ConvergenceWarning):
+        mp.solve(mp.lasso(table, y, t / 100, **options), rtol=t / 1e9, max_steps=0)
+    assert not places
 
 
 def round_trip(function, *args):

@@ -63,6 +63,14 @@ def at_most(side):
     return mp.Constraint(jnp.sum, upper=side)
 
 
+def labelled(target):
+    return mp.solve(mp.quadratic_program(pd.DataFrame(np.eye(3)), -target))
+
+
+def from_triangle(U):
+    return mp.solve(mp.quadratic_program(U + U.T - np.diag(np.diag(U)), -A.T @ B))
+
+
 def in_float32(function):
     with jax.enable_x64(False):
         return function()
@@ -169,6 +177,20 @@ ERRORS = {
     "reorder b with .loc[A.index]": (
         lambda: ridge(FRAME, pd.Series(B)[::-1]),
         lambda: is_ridge(ridge(FRAME, pd.Series(B)[::-1].loc[FRAME.index])),
+    ),
+    "Put them in one order": (
+        lambda: labelled(pd.Series(TARGET)[::-1]),
+        lambda: is_target(labelled(pd.Series(TARGET)[::-1].reindex(range(3)))),
+    ),
+    "pass U + U.T minus its diagonal": (
+        lambda: mp.quadratic_program(np.triu(A.T @ A), B[:3]),
+        lambda: is_ridge(from_triangle(np.triu(A.T @ A + np.eye(3)))),
+    ),
+    "Pass its .to_numpy()": (
+        lambda: minimize(lambda x, t: jnp.sum((x - t) ** 2), START, (pd.Series(TARGET),)),
+        lambda: is_target(
+            minimize(lambda x, t: jnp.sum((x - t) ** 2), START, (pd.Series(TARGET).to_numpy(),))
+        ),
     ),
     "Use mp.LinearOperator": (
         lambda: ridge(scipy.sparse.linalg.aslinearoperator(A)),

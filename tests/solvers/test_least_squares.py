@@ -12,9 +12,11 @@ from helpers import slow
 from linear_reference import random_weights
 
 import mirror_polyak_jax as mp
+from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.certificates.gram import GramGap
 from mirror_polyak_jax.methods.linear.proximal_newton import tuning
 from mirror_polyak_jax.problems.linear.least_squares import LeastSquares
+from mirror_polyak_jax.solvers.options import Options
 
 # How far a point is from the optimum, and its witness from the point.
 SHIFTS = [(0, 0), (1e-9, 0), (1e-3, 0), (1e-3, -1e-3), (0, 1e-9)]
@@ -53,11 +55,12 @@ def test_cvxpy_refutes_no_gap_with_or_without_noise(dtype, options):
             dataclasses.replace(fit, l1=l1).check(point, (noise, k))
 
 
-@pytest.mark.parametrize("goal", [np.inf, 0.0], ids=["gram", "rows"])
+@pytest.mark.parametrize("goal", [1e300, 0.0], ids=["gram", "rows"])
 def test_the_gap_is_that_of_exact_arithmetic_or_a_little_more(goal):
     @jax.jit
     def certify(problem, x, witness):
-        return GramGap(LeastSquares.of(problem), lambda *_: goal).certify(x, witness)
+        contract = Contract(Options(x.dtype, 0.0, goal, 0), x.dtype)
+        return GramGap(LeastSquares.of(problem.prepare(moments=True)), contract).certify(x, witness)
 
     for noise, (shift, apart) in itertools.product((1.0, 1e-6), SHIFTS):
         A, b = table(noise)

@@ -57,7 +57,7 @@ class NewtonModel:
     squares of their misses, weighted so that the objective does not count. At the minimum of that,
     the weighted misses are multipliers that prove a conflict, if there is one.
 
-    One that ``is_elastic`` has no objective, and lets each row miss in proportion to its multiplier.
+    One that ``is_elastic`` has no objective, and a row misses in proportion to its multiplier.
     """
 
     def __init__(
