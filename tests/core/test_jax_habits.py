@@ -95,7 +95,7 @@ def test_nothing_is_fetched_implicitly(monkeypatch):
     mp.Entropy(constraint=mp.Simplex(t, lower=0 * t, upper=t))
     mp.quadratic_program(table.T @ table, y[:3], table, -y, y, bounds=[(-t, t)] * 3)
     with pytest.warns(mp.ConvergenceWarning):
-        mp.solve(mp.lasso(table, y, t / 100, **options), rtol=t / 1e9, max_steps=0)
+        mp.solve(mp.lasso(table, y, t / 100, sample_weight=y), rtol=t / 1e9, max_steps=0)
     assert not places
 
 

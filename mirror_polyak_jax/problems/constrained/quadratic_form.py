@@ -83,6 +83,7 @@ def as_quadratic_form(P: Any, q: Any, dtype: Any) -> QuadraticForm:
 
 def _is_triangle(P: Any, dtype: Any) -> Any:
     """Whether all of one side of the diagonal is 0, and the other has more than rounding."""
+    xp: Any
     if scipy.sparse.issparse(P):
         entries = P.tocoo()
         xp, values, (rows, columns), diagonal = np, entries.data, entries.coords, P.diagonal()
