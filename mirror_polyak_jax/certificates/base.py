@@ -29,7 +29,7 @@ class Score(NamedTuple):
         violation: With constraints, 0 if they hold, or else the largest miss over its allowance.
         scale: With constraints, the one of ``Certificate.scale``.
         is_tight: With constraints, whether they hold closely enough to stop early.
-        lost: The part of a cut's gap that is due to the rounding of its slopes.
+        lost: The part of the gap that is due to rounding in the slopes, or inside the function.
     """
 
     value: Array
@@ -116,12 +116,12 @@ class Certificate(abc.ABC):
         """What a solve returns."""
         return self.certify(best.variables, bound.variables)
 
-    def rounding(self, score: Score) -> Array:
+    def rounding(self, score: Score, change: Array) -> Array:
         """How much of its gap rounding can explain, from the terms at the scored point alone."""
         own = rounding.SUM * (score.resolution + score.excess_noise)
         return own if score.lost is None else own + score.lost
 
-    def size(self, score: Score, scale: Array) -> Array:
+    def size(self, score: Score, change: Array) -> Array:
         """What ``rtol`` is relative to without an ``atol``: the value, unless it is often 0."""
         return jnp.abs(score.value)
 

@@ -145,7 +145,7 @@ class CutBound(KnownValue):
         probe = self.problem.probe([Point(x, None) for x in best.variables])
         score = best.score._replace(gap=gap_between(bound.score, best.score))
         if self.is_on_trust:
-            return self.problem.answer(probe), score
+            return self.problem.answer(probe), score._replace(lost=self._jitter(best.variables))
         problem, x = self.problem, self.problem.flatten(self._off_edge(probe).points)
         slope = jax.grad(problem.flat_smooth_value)(x)
         terms = jnp.abs(slope) + curvatures(problem, problem.flat_smooth_value, x)[0]

@@ -54,12 +54,12 @@ class FenchelGap(Certificate):
     def admits(self, primal: Any, witness: Any) -> Any:
         return self.model.penalty.geometry.admits(primal[0])
 
-    def rounding(self, score: Score) -> Array:
+    def rounding(self, score: Score, change: Array) -> Array:
         """Fitting the targets to their last bit leaves a loss of about this much."""
         model = self.model
         at_zero = model.datafit.value(model.shift(model.zeros(model.operator.shape[0]), None))
         last_bit = (rounding.FORMULA * rounding.epsilon(at_zero)) ** 2 * jnp.abs(at_zero)
-        return super().rounding(score) + last_bit
+        return super().rounding(score, change) + last_bit
 
     def scale(self, iterate: Iterate) -> Array:
         """``x'H x / 2`` and the L1 term. No constant in the loss, and no outlier, adds to it."""

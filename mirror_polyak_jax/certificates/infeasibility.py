@@ -59,7 +59,7 @@ def farkas(
     weights, eps = jnp.abs(y) * sizes, rounding.epsilon(y)
     y = jnp.where(weights > jnp.where(is_coarse, eps**0.25, eps**0.5) * jnp.max(weights), y, 0)
     y = divide(y, jnp.max(jnp.abs(y)))
-    terms, (lower, upper) = jnp.sqrt(jacobian.column_squares(y**2)), problem.flat_bounds(x)
+    terms = jnp.sqrt(jacobian.column_squares(y**2))
 
     if not problem.has_affine_rows:
         terms += _bends(problem, x, y, jacobian.rmatvec(y))
@@ -68,7 +68,7 @@ def farkas(
         trips, _, _, y, cancels = carry
         y = run_if(trips > 0, lambda y: _corrected(jacobian, y, cancels * divide(1, terms)), y)
         slope = jacobian.rmatvec(y)
-        is_open = jnp.where(slope > 0, lower == -jnp.inf, upper == jnp.inf)
+        is_open = problem.is_open(x, slope)
         closed = problem.unflatten(jnp.where(is_open, 0, slope))
         leaves = zip(problem.maps, problem.unflatten(x), closed, strict=True)
         falls = add_up((m.region(x).reach(x, g) for m, x, g in leaves), y.dtype)

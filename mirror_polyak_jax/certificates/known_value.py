@@ -2,8 +2,9 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mirror_polyak_jax.certificates.base import (
     Certificate,
@@ -13,10 +14,14 @@ from mirror_polyak_jax.certificates.base import (
     polyak_distance,
     resolution,
 )
-from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.core.linalg import fixed_probe
+from mirror_polyak_jax.core.rounding import SIGNIFICANT, SUM, epsilon
 from mirror_polyak_jax.geometry.base import Point
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.objective import Objective
+
+# So many values, under a rounding of x apart, are enough to meet a step of the rounded function.
+_SAMPLES = 6
 
 
 class KnownValue(Certificate):
@@ -55,8 +60,37 @@ class KnownValue(Certificate):
     def conclude(
         self, best: Record, bound: Record, first: Record, ledger: Any
     ) -> tuple[Answer, Score]:
-        # Its score is already from the point alone, and another call of the function is not free.
-        return self.problem.answer([Point(x, None) for x in best.variables]), best.score
+        points = [Point(x, None) for x in best.variables]
+        return self.problem.answer(points), best.score._replace(lost=self._jitter(best.variables))
+
+    def rounding(self, score: Score, change: Array) -> Array:
+        """Until ``conclude`` has measured it, the function is taken to cancel all of its change."""
+        if score.lost is None and self.is_on_trust:
+            score = score._replace(lost=SIGNIFICANT * epsilon(change) * change)
+        return super().rounding(score, change)
+
+    def _jitter(self, leaves: list[Array]) -> Array:
+        """The rounding inside the function, as far as values a few roundings apart show it.
+
+        Only rounding can make a convex function's second differences negative.
+        """
+        problem, eps = self.problem, epsilon(leaves[0])
+
+        def value(k: Array) -> Array:
+            def moved(x: Array, x0: Array) -> Point:
+                size = (jnp.abs(x) + jnp.minimum(jnp.abs(x0), 1)) * jnp.where(x < 0, -1, 1).astype(
+                    x.dtype
+                )
+                return Point(
+                    x + k * eps * (1 + jnp.abs(fixed_probe(x))).reshape(x.shape) * size, None
+                )
+
+            points = map(moved, leaves, jax.tree.leaves(problem.x0))
+            return problem.smooth_value(problem._variables(list(points)))
+
+        values = lax.map(value, jnp.arange(_SAMPLES, dtype=leaves[0].dtype) * 0.7)
+        bends = jnp.nan_to_num(jnp.diff(values, 2), nan=0, neginf=0)
+        return SUM * jnp.max(-bends, initial=0)
 
     def rescored(self, best: Record, fresh: Score) -> Record:
         return Record(best.variables, fresh)
@@ -64,7 +98,7 @@ class KnownValue(Certificate):
     def distance(self, iterate: Iterate) -> Array:
         return polyak_distance(self.problem.maps, iterate)
 
-    def size(self, score: Score, scale: Array) -> Array:
+    def size(self, score: Score, change: Array) -> Array:
         """No gap is small beside an ``f_min`` of 0, so that is met as the side of a row is."""
         is_zero = self.problem.f_min is not None and self.problem.f_min == 0
-        return jnp.where(is_zero, jnp.minimum(scale, 1), jnp.abs(score.value))
+        return jnp.where(is_zero, jnp.minimum(change, 1), jnp.abs(score.value))

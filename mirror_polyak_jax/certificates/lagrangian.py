@@ -43,7 +43,6 @@ from mirror_polyak_jax.core.numerics import (
     soft_threshold,
 )
 from mirror_polyak_jax.data.operators import Operator
-from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.constrained.units import row_sizes
@@ -161,7 +160,7 @@ class LagrangianBound(CutBound):
         lost += at_origin(problem, x, forces)
         scale = dot(slopes + share * pulls + plain, problem.plain_sizes(x))
         clear = jnp.where(
-            self._in_box(x), soft_threshold(slope, rounding.SUM * eps * (forces + own)), slope
+            problem.in_box(x), soft_threshold(slope, rounding.SUM * eps * (forces + own)), slope
         )
         nearby = slackness + tangent_gap(problem, probe, clear, problem.sizes(x))
 
@@ -210,17 +209,10 @@ class LagrangianBound(CutBound):
             jnp.all(misses <= strict),
         )
 
-    def _in_box(self, x: Array) -> Array:
-        leaves = zip(self.problem.maps, self.problem.unflatten(x), strict=True)
-        return self.problem.flatten(
-            [jnp.full(a.shape, isinstance(m.region(a), Box)) for m, a in leaves]
-        )
-
     def _is_balanced(self, x: Array, gradient: Array, slope: Array, terms: Array) -> Array:
         """A small cost can make a problem unbounded, yet be lost in the sum over all entries."""
-        lower, upper = self.problem.flat_bounds(x)
         slope = soft_threshold(slope, self.problem.l1_weights())
-        is_open = self._in_box(x) & jnp.where(slope > 0, lower == -jnp.inf, upper == jnp.inf)
+        is_open = self.problem.is_open(x, slope)
         return jnp.all(~is_open | (gradient == 0) | self.contract.is_balanced(slope, terms))
 
     def _descent(self, probe: Probe, slope: Array, terms: Array) -> tuple[Array, Array]:
@@ -234,7 +226,7 @@ class LagrangianBound(CutBound):
         cancelled = jnp.clip(slope - problem.prepared.hessian.diagonal * x, -weights, weights)
         rest = slope - cancelled
         curves = self.quadratic.is_cheaper(rest, jnp.where(rest > 0, x - lower, upper - x))
-        curves &= self._in_box(x)
+        curves &= problem.in_box(x)
         left = jnp.where(curves, cancelled, slope)
         by_bounds = tangent_gap(problem, probe, left, None, jnp.where(curves, -jnp.inf, terms))
         return by_bounds + self.quadratic.descent(jnp.where(curves, slope - left, 0)), left

@@ -13,6 +13,7 @@ from mirror_polyak_jax.core.numerics import add_up, all_of, largest_entry, like
 from mirror_polyak_jax.core.programs import constants_within
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Geometry, Point
+from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.objective import Objective
 
@@ -114,6 +115,16 @@ class Probed(Objective):
     def flat_bounds(self, x: Array) -> tuple[Array, Array]:
         pairs = [m.bounds(leaf) for m, leaf in zip(self.maps, self.unflatten(x), strict=True)]
         return self.flatten([p[0] for p in pairs]), self.flatten([p[1] for p in pairs])
+
+    def in_box(self, x: Array) -> Array:
+        """Whether each entry's set is a box, which leaves it free of the others."""
+        leaves = zip(self.maps, self.unflatten(x), strict=True)
+        return self.flatten([jnp.full(a.shape, isinstance(m.region(a), Box)) for m, a in leaves])
+
+    def is_open(self, x: Array, slope: Array) -> Array:
+        """Whether each entry can go downhill to infinity by itself."""
+        lower, upper = self.flat_bounds(x)
+        return self.in_box(x) & jnp.where(slope > 0, lower == -jnp.inf, upper == jnp.inf)
 
     @property
     def least_sizes(self) -> Array:

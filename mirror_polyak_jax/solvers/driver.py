@@ -103,7 +103,7 @@ class Driver:
         valid = self.original.is_valid() & self.method.is_valid()
         if self.certificate.nan_means_bad_data:
             valid &= ~jnp.isnan(first.best.score.value + first.best.score.gap)
-        ending = self.ending(current.score, RUNNING, -jnp.inf)
+        ending = self.ending(current.score, RUNNING, -jnp.inf, 0 * current.score.noise)
         ending = jnp.where(self.certificate.is_convex(), ending, Status.NOT_CONVEX)
         ending = jnp.where(valid, ending, Status.INVALID_INPUT).astype(jnp.int32)
         steps, x = jnp.zeros((), jnp.int32), self.problem.answer(current.points).x
@@ -224,13 +224,13 @@ class Driver:
         if (patience := self.method.patience(outcome.state)) is not None:
             stalled |= (status == RUNNING) & pace.has_stalled(patience, steps)
         status = jnp.where(stalled, Status.PRECISION_LIMIT, status)
-        ending = self.ending(current.score, status, loop.highest)
+        ending = self.ending(current.score, status, loop.highest, settling.change)
         loop = Loop(
             steps, ending, current, outcome.state, records, pace, settling, highest, last, average
         )
         return loop, outcome.stepsize
 
-    def ending(self, score: Score, status: Any, highest: Any) -> Array:
+    def ending(self, score: Score, status: Any, highest: Any, change: Array) -> Array:
         """The status after a step that gave ``status``, and a point with this score."""
         ending = jnp.where(score.is_finite | self.method.leaves_start, RUNNING, Status.NON_FINITE)
         ending = jnp.where(status == RUNNING, ending, status)
@@ -238,7 +238,7 @@ class Driver:
         spread = jnp.maximum(highest - score.value, 0)
         allowed = rounding.reproducibility(spread) * (jnp.abs(score.value) + spread)
         allowed = jnp.maximum(allowed, self.certificate.contract.asked(score.value))
-        allowed += rounding.SUM * score.excess_noise + score.noise + score.resolution
+        allowed += score.noise + self.certificate.rounding(score, change)
         blamed = (status == Status.F_MIN_UNREACHABLE) | (status == Status.ZERO_GRADIENT)
         ending = jnp.where(blamed & (score.excess <= allowed), Status.PRECISION_LIMIT, ending)
         refuted = score.is_finite & (-score.excess > allowed)

@@ -117,6 +117,8 @@ def _checked(driver: Driver, cache: _Cache, intact: Array | None) -> Run:
     best = certificate.rescored(Record(pair[0], loop.records.best.score), fresh)
     bound = Record(pair[1], select(foreign, best.score, loop.records.bound.score))
     ending = jnp.where(
-        foreign, Status.INVALID_INPUT, driver.ending(fresh, loop.ending, loop.highest)
+        foreign,
+        Status.INVALID_INPUT,
+        driver.ending(fresh, loop.ending, loop.highest, loop.settling.change),
     )
     return Run(first, loop._replace(records=Records(best, bound), ending=ending.astype(jnp.int32)))

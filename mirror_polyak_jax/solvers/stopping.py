@@ -35,6 +35,7 @@ _PATIENCE = 100
 class _Anchor(NamedTuple):
     variables: Any
     gap: Array
+    value: Array
 
 
 class Settling(NamedTuple):
@@ -43,6 +44,7 @@ class Settling(NamedTuple):
     Attributes:
         fine: The gap at which ``x`` is accurate to ``sqrt(rtol)``.
         scale: The change in the objective when ``x`` changes by its own size, or by 1.
+        change: The same, but a secant counts only as far as the value fell, not as the bound rose.
         at_zero: Whether ``x`` is as good as 0, and goes on only in case it is merely small.
         estimate: The method's lowest estimate of the gap, where no proof is expected.
         anchors: The far end of the secant, and its successor.
@@ -50,6 +52,7 @@ class Settling(NamedTuple):
 
     fine: Array
     scale: Array
+    change: Array
     at_zero: Array
     estimate: Array
     anchors: tuple[_Anchor, _Anchor] | None
@@ -65,7 +68,7 @@ class StoppingRule:
     def start(self, iterate: Iterate, records: Records) -> Settling:
         scale, zero = self.certificate.scale(iterate), jnp.zeros_like(self.rtol)
         anchors = (_anchor(self.first), _anchor(self.first)) if scale is None else None
-        settling = Settling(zero, zero, zero > 0, zero + jnp.inf, anchors)
+        settling = Settling(zero, zero, zero, zero > 0, zero + jnp.inf, anchors)
         settling = self.update(settling, iterate, records, jnp.ones((), bool))
         if anchors is None:
             return settling
@@ -82,12 +85,17 @@ class StoppingRule:
             assert scale is not None
             scale = jnp.where(jnp.isfinite(scale), scale, 0)
             fine, scale = select(improved, (self.rtol * scale, scale), (old.fine, old.scale))
+            change = scale
         else:
             here = _anchor(records, old.estimate)
             anchors = select(_SECANT_SPAN * here.gap <= anchors[1].gap, (anchors[1], here), anchors)
             accuracy, size, at_zero = self._accuracy(records)
             fine, scale = (_by_secant(anchors[0], here, d) for d in (accuracy / _SAFETY, size))
-        return Settling(fine, scale, at_zero, old.estimate, anchors)
+            fall = jnp.minimum(divide(anchors[0].value - here.value, anchors[0].gap), 1)
+            change = jnp.where(
+                (fall > 0) & (scale > 0) & (scale < jnp.inf), fall * scale, old.change
+            )
+        return Settling(fine, scale, change, at_zero, old.estimate, anchors)
 
     def tolerance(
         self, score: Score, settling: Settling, pace: Pace, steps: Array, ending: Array
@@ -98,11 +106,11 @@ class StoppingRule:
         has_stopped = is_rounded | (
             pace.has_slowed(_PATIENCE, steps) & self.certificate.is_on_trust
         )
-        rounded = jnp.where(has_stopped, self.certificate.rounding(score), 0)
-        allowance = self.contract.allowance(score.value, score.gap, settling.scale, rounded)
+        rounded = jnp.where(has_stopped, self.certificate.rounding(score, settling.change), 0)
+        allowance = self.contract.allowance(score.value, score.gap, settling.change, rounded)
         size = jnp.abs(score.value)
         if self.contract.atol is None:
-            size = self.certificate.size(score, settling.scale)
+            size = self.certificate.size(score, settling.change)
 
         # A solve that has slowed down or ended settles for half as many digits of x.
         is_slow = has_stopped | (steps >= DEFAULT_MAX_STEPS) | (ending != RUNNING)
@@ -122,9 +130,12 @@ class StoppingRule:
         """Whether the method's estimate is small enough to stop without a proof."""
         estimate, is_rounded = settling.estimate, ending == Status.PRECISION_LIMIT
         # An estimate leaves out the rounding of the slopes by itself.
-        rounded = jnp.where(is_rounded, self.certificate.rounding(score._replace(lost=None)), 0)
-        asked = self.contract.asked(score.value)
-        allowed = asked + self.contract.allowance(score.value, estimate, settling.scale, rounded)
+        rounded = self.certificate.rounding(score._replace(lost=None), settling.change)
+        # Cuts round with their own steepness, which does not vanish at a value of 0.
+        settled = jnp.minimum(self.rtol * jnp.minimum(settling.change, 1), settling.fine)
+        rounded = jnp.where(jnp.abs(score.value) <= estimate, rounded + settled, rounded)
+        rounded, asked = jnp.where(is_rounded, rounded, 0), self.contract.asked(score.value)
+        allowed = asked + self.contract.allowance(score.value, estimate, settling.change, rounded)
         strict = jnp.minimum(asked, settling.fine)
         strict *= jnp.where(self.options.is_default, jnp.sqrt(self.rtol), 1)
         may_stop = (ending == RUNNING) & ~jnp.asarray(self.certificate.expects_proof)
@@ -150,4 +161,4 @@ def _by_secant(far: _Anchor, here: _Anchor, accuracy: Array) -> Array:
 
 def _anchor(records: Records, estimate: Any = jnp.inf) -> _Anchor:
     gap = jnp.where(records.score.is_finite, jnp.minimum(records.score.gap, estimate), jnp.inf)
-    return _Anchor((records.best.variables, records.bound.variables), gap)
+    return _Anchor((records.best.variables, records.bound.variables), gap, records.score.value)

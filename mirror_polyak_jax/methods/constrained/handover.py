@@ -81,8 +81,9 @@ class PenaltyHandover(Method):
         self, problem: Constrained, at: Iterate, barrier: Any, now: Array
     ) -> PenaltyState:
         x, y, gradient = at.tangent.x, at.points.multipliers, at.tangent.gradient
-        _, rows, price = problem.scales(x, 0 * y, gradient, 0 * x, problem.jacobian(x))
-        prices = divide(price * (x.size + y.size), rows)
+        sizes, rows, price = problem.scales(x, 0 * y, gradient, 0 * x, problem.jacobian(x))
+        change = dot(jnp.abs(gradient) + problem.l1_weights(), sizes)
+        prices = divide(jnp.where(change > 0, change, price), rows)
         misses = jnp.abs(problem.misses(problem.values(x)))
         bundle = self.bundle.init(problem, _penalized(at, dot(prices, misses)), None)[1]
         return PenaltyState(barrier, bundle, now, prices, misses)
