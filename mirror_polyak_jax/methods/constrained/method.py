@@ -82,7 +82,10 @@ class ConstrainedBarrier(Method):
         leaves, at, phase = Leaves(problem), state.at, state.phase
         restores, is_warm = phase.restores(problem), phase.warm_steps > 0
         model = NewtonModel(leaves, at, state.damping, state.reach, restores, phase.seeks(problem))
-        least_mu = jnp.where(phase.is_sizing, 0, _least_mu(leaves, current, context.tolerance))
+        least_mu = _least_mu(
+            leaves, current, context.tolerance, complementarity(at.pairs, problem.dtype)
+        )
+        least_mu = jnp.where(phase.is_sizing, 0, least_mu)
         least_mu = jnp.where(
             phase.seeks(problem), rounding.epsilon(least_mu) ** 2 * problem.notes.mu, least_mu
         )
@@ -189,13 +192,17 @@ def _restarted(
     )
 
 
-def _least_mu(leaves: Leaves, current: Iterate, tolerance: Array) -> Array:
+def _least_mu(leaves: Leaves, current: Iterate, tolerance: Array, left: Any = 0) -> Array:
     """Far below the tolerance, or at the gap's rounding, a smaller ``mu`` only spoils the steps."""
     problem: Any = leaves.problem
     total = jnp.maximum(
         current.score.resolution / 4, rounding.epsilon(tolerance) ** 0.3 * tolerance
     )
     total = jnp.maximum(total, rounding.epsilon(total) ** 2 * current.score.scale)
+    # On an open side a proof needs multipliers above the slopes' rounding, so mu pauses there.
+    pause = rounding.SIGNIFICANT * current.score.resolution
+    waits = (current.score.gap == jnp.inf) & (left > 2 * pause)
+    total = jnp.where(waits, jnp.maximum(total, pause), total)
     return total / jnp.maximum(degree([*leaves.cones, row_cone(problem)], total.dtype), 1)
 
 
