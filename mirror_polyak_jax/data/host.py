@@ -28,6 +28,8 @@ def copy_shifted(array: np.ndarray, origins: np.ndarray, out: np.ndarray) -> boo
 
 def compressed(array: np.ndarray) -> Any:
     """As CSR. SciPy's own conversion takes five times as long."""
+    if np.isfortran(array):
+        return compressed(array.T).T.tocsr()
     (n, d), places = array.shape, np.flatnonzero(array != 0)
     starts = np.searchsorted(places, np.arange(n + 1) * d)
     columns = places - np.repeat(np.arange(n) * d, np.diff(starts))

@@ -19,7 +19,7 @@ from mirror_polyak_jax.data.arrays import (
 )
 from mirror_polyak_jax.data.host import compressed, copy_shifted
 from mirror_polyak_jax.data.matrix_free import LinearOperator, MatrixFree
-from mirror_polyak_jax.data.operators import Dense, Operator
+from mirror_polyak_jax.data.operators import ColumnMajor, Dense, Operator
 from mirror_polyak_jax.data.origin import column_origins, full_column_origins, origin_of
 from mirror_polyak_jax.data.shifted import ShiftedDense
 from mirror_polyak_jax.data.sparse import Sparse
@@ -28,6 +28,8 @@ from mirror_polyak_jax.data.sparse import Sparse
 _SMALL = 2**18
 # Below this share of non-zeros in a sample of rows, sparse products repay the conversion.
 _SPARSE, _SAMPLE = 1 / 16, 256
+# Rows with up to this many entries are slow to multiply. Longer ones gain nothing by a transpose.
+_SHORT = 64
 # Above this many entries, a shifted copy of a traced matrix costs more than it saves.
 _LARGE = 2**20
 
@@ -66,18 +68,24 @@ def as_matrix(A: Any) -> Any:
     return A
 
 
-def without_zeros(operator: Operator) -> Operator:
-    """Made sparse, if it is a large array on the host that is mostly zeros."""
-    if operator.stored <= _SMALL or (array := operator.on_host()) is None:
+def streamlined(operator: Operator) -> Operator:
+    """A large array on the host is made sparse if it is mostly zeros, or else read as it lies."""
+    if (array := operator.on_host()) is None or array.size <= _SMALL:
         return operator
-    if np.mean(array[:: -(-len(array) // _SAMPLE)] != 0) > _SPARSE:
-        return operator
-    csr = compressed(array)
-    return Sparse.from_csr(csr) if csr.nnz <= 2 * _SPARSE * array.size else operator
+    if np.mean(array[:: -(-len(array) // _SAMPLE)] != 0) <= _SPARSE:
+        csr = compressed(array)
+        if csr.nnz <= 2 * _SPARSE * array.size:
+            return Sparse.from_csr(csr)
+    return ColumnMajor(array.T) if np.isfortran(array) else operator
 
 
-def as_operator(A: Any, dtype: Any, *, centred: bool = False, weights: Any = None) -> Shifted:
-    """``A`` from ``as_matrix``. If ``centred``, columns that lie far from 0 are moved there."""
+def as_operator(
+    A: Any, dtype: Any, *, centred: bool = False, weights: Any = None, by_columns: bool = False
+) -> Shifted:
+    """``A`` from ``as_matrix``. If ``centred``, columns that lie far from 0 are moved there.
+
+    If ``by_columns``, a large NumPy array with short rows stays one, in the order of its columns.
+    """
     origin: Any = np.zeros(A.shape[1], dtype)
     if isinstance(A, LinearOperator):
         return Shifted(MatrixFree(A, dtype), origin)
@@ -91,7 +99,7 @@ def as_operator(A: Any, dtype: Any, *, centred: bool = False, weights: Any = Non
     if scipy.sparse.issparse(A):
         return _from_csr(A, dtype, centred)
     origin = column_origins(A, weights, dtype) if centred else origin
-    return _from_dense(A, dtype, origin)
+    return _from_dense(A, dtype, origin, by_columns)
 
 
 def as_payoffs(A: Any, dtype: Any) -> Shifted:
@@ -102,7 +110,7 @@ def as_payoffs(A: Any, dtype: Any) -> Shifted:
     return _from_dense(A, dtype, origin_of(xp.min(entries), xp.max(entries), dtype))
 
 
-def _from_dense(A: Any, dtype: Any, origin: Any) -> Shifted:
+def _from_dense(A: Any, dtype: Any, origin: Any, by_columns: bool = False) -> Shifted:
     moves = checks.namespace(origin) is jnp or origin.any()
     if isinstance(A, jax.Array):
         matrix = A.astype(dtype)
@@ -112,11 +120,17 @@ def _from_dense(A: Any, dtype: Any, origin: Any) -> Shifted:
         require_finite("A", matrix, A)
         return Shifted(Dense(matrix), origin)
     # A copy, since the caller may reuse A.
-    copy = aligned(A.shape, dtype, np.empty)
+    by_columns &= A.size > _SMALL and A.shape[1] <= _SHORT and jax.default_backend() == "cpu"
+    copy = (
+        aligned(A.shape[::-1], dtype, np.empty).T
+        if by_columns
+        else aligned(A.shape, dtype, np.empty)
+    )
     if not copy_shifted(A, np.broadcast_to(origin, A.shape[1]), copy):
         require_finite("A", copy, A)
-    with jax.ensure_compile_time_eval():  # So that a solve under jit can still read it.
-        return Shifted(Dense(jax.device_put(copy)), origin)
+    # Under jit it stays NumPy's too, so that the solve can still read it.
+    stays = by_columns or checks.is_traced(stored := jax.device_put(copy))
+    return Shifted(Dense(copy if stays else stored), origin)
 
 
 def _from_csr(csr: Any, dtype: Any, centred: bool) -> Shifted:

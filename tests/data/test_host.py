@@ -3,9 +3,11 @@
 import jax
 import numpy as np
 import pytest
+from helpers import slow
 from sklearn.linear_model import Lasso, Ridge
 
 import mirror_polyak_jax as mp
+from mirror_polyak_jax.data.operators import ColumnMajor
 from mirror_polyak_jax.data.sparse import Sparse
 
 
@@ -83,3 +85,30 @@ def test_a_problem_whose_leaves_were_changed_is_solved_as_it_now_is(changed, fac
     A, b = (factor * A, b) if changed == A.shape else (A, factor * b)
     peer = Lasso(1 / 3000, fit_intercept=False, tol=1e-12).fit(A, b)
     np.testing.assert_allclose(mp.solve(problem).x, peer.coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "order", "options"),
+    [
+        (mp.lasso, "F", {}),
+        slow(mp.ridge, "C", {}),
+        slow(mp.logistic, "F", {}),
+        slow(mp.logistic, "C", {"l1": 30.0}),
+        slow(mp.multinomial, "C", {}),
+        slow(mp.hinge, "F", {}),
+    ],
+)
+def test_a_large_tall_table_is_solved_by_columns_and_fits_as_by_rows(model, order, options, dtype):
+    rng = np.random.default_rng(2)
+    A = np.array(rng.normal(size=(6000, 45)), order=order)
+    b = A[:, :3].sum(1) + rng.normal(size=6000) > 0
+    A[:, 4] += 1000
+    by_columns, by_rows = (
+        model(table, b, 3.0, intercept=True, **options) for table in (A, jax.numpy.asarray(A))
+    )
+    assert isinstance(by_columns.streamlined().operator, ColumnMajor)
+    assert not isinstance(by_rows.streamlined().operator, ColumnMajor)
+    A[:] = 0  # The problem holds a copy.
+    found, expected = (mp.solve(problem, rtol=1e-4) for problem in (by_columns, by_rows))
+    assert found.success and abs(found.value / expected.value - 1) < 1e-4
+    np.testing.assert_allclose(found.x, expected.x, atol=0.02)

@@ -148,7 +148,9 @@ def linear_model(
 
     weights = None if sample_weight is None else _as_weights(sample_weight, n, dtype)
     datafit = Datafit(_cast("b", residual_loss, dtype), weights)
-    operator, row = as_operator(matrix, dtype, centred=bool(intercept), weights=weights)
+    operator, row = as_operator(
+        matrix, dtype, centred=bool(intercept), weights=weights, by_columns=True
+    )
     origin = None
     if intercept:
         checks.require(

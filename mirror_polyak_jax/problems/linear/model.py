@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mirror_polyak_jax.core.numerics import like, matmul
-from mirror_polyak_jax.data.matrices import without_zeros
+from mirror_polyak_jax.data.matrices import streamlined
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.geometry.euclidean import Euclidean
@@ -143,7 +143,7 @@ class LinearModel(AbstractProblem):
         return valid & (not self.has_intercept or self.datafit.has_best_intercept(self.dtype))
 
     def streamlined(self) -> Self:
-        model = self._replace(operator=without_zeros(self.operator))
+        model = self._replace(operator=streamlined(self.operator))
         return model._replace(moments=moments_on_host(model))
 
     def prepare(self, *, moments: bool) -> Self:
