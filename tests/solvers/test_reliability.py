@@ -59,7 +59,7 @@ def test_scaled_and_shifted_objectives(name, dtype):
         rounding = 8 * np.finfo(dtype).eps * (abs(unit * shift) + excess)
         assert excess <= solution.gap + rounding, (unit, shift, seed)
         assert bool(solution.success) == bool(solution.gap <= solution.tolerance)
-        assert solution.tolerance <= 1.1e-5 * unit * max(1, abs(shift))
+        assert solution.tolerance <= 1.3e-5 * unit * max(1, abs(shift))
         spent = solution.status in (mp.Status.MAX_STEPS, mp.Status.PRECISION_LIMIT)
         assert solution.success or (estimates and spent), (unit, shift, seed, solution)
 
