@@ -20,7 +20,7 @@ from mirror_polyak_jax.geometry.base import Point
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.objective import Objective
 
-# So many values, under a rounding of x apart, are enough to meet a step of the rounded function.
+# Four second differences of noise, of which one is all but sure to be negative.
 _SAMPLES = 6
 
 
@@ -70,11 +70,12 @@ class KnownValue(Certificate):
         return super().rounding(score, change)
 
     def _jitter(self, leaves: list[Array]) -> Array:
-        """The rounding inside the function, as far as values a few roundings apart show it.
+        """The rounding inside the function, as far as values close together show it.
 
         Only rounding can make a convex function's second differences negative.
         """
-        problem, eps = self.problem, epsilon(leaves[0])
+        # Far enough apart to round anew, and so near that curvature adds less than a rounding.
+        problem, step = self.problem, epsilon(leaves[0]) ** 0.75
 
         def value(k: Array) -> Array:
             def moved(x: Array, x0: Array) -> Point:
@@ -82,13 +83,13 @@ class KnownValue(Certificate):
                     x.dtype
                 )
                 return Point(
-                    x + k * eps * (1 + jnp.abs(fixed_probe(x))).reshape(x.shape) * size, None
+                    x + k * step * (1 + jnp.abs(fixed_probe(x))).reshape(x.shape) * size, None
                 )
 
             points = map(moved, leaves, jax.tree.leaves(problem.x0))
             return problem.smooth_value(problem._variables(list(points)))
 
-        values = lax.map(value, jnp.arange(_SAMPLES, dtype=leaves[0].dtype) * 0.7)
+        values = lax.map(value, jnp.arange(_SAMPLES, dtype=leaves[0].dtype))
         bends = jnp.nan_to_num(jnp.diff(values, 2), nan=0, neginf=0)
         return SUM * jnp.max(-bends, initial=0)
 

@@ -139,6 +139,12 @@ class Driver:
         """The solution, in the problem's own variables, and ``atol + rtol * |value|``."""
         rule, loop, certificate = self._rule(run.first), run.loop, self.certificate
         answer, score = certificate.conclude(*loop.records, run.first.best, loop.current.ledger)
+        if certificate.is_on_trust and score.lost is not None:
+            # A value below f_min by no more than the function's own rounding refutes nothing.
+            is_noise = (loop.ending == Status.F_MIN_TOO_HIGH) & (
+                jnp.abs(score.excess) <= score.lost
+            )
+            loop = loop._replace(ending=jnp.where(is_noise, Status.PRECISION_LIMIT, loop.ending))
         feasible = certificate.admits(*(record.variables for record in loop.records))
         gap = jnp.where(~_is_void(loop.ending) & score.is_finite & feasible, score.gap, jnp.inf)
         # A gap that met the tolerance in the loop, and no longer does, was made of rounding.
