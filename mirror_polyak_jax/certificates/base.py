@@ -82,8 +82,10 @@ class Certificate(abc.ABC):
     Attributes:
         is_on_trust: Whether the bound is the user's, so that the gap may never reach 0.
         typical_value: The size of the objective without its outliers, if that is known.
+        leeway: For ``Contract.allowance``.
     """
 
+    leeway = 0
     is_on_trust: bool = False
     typical_value: Any = jnp.inf
 

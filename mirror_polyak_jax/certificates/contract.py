@@ -40,18 +40,22 @@ class Contract:
         """By default also ``rtol * scale``, at which ``x`` is accurate. That only tightens it."""
         return self.asked(jnp.where(self.is_default, jnp.minimum(jnp.abs(value), scale), value))
 
-    def allowance(self, value: Array, gap: Array, scale: Array, rounded: Array) -> Array:
+    def allowance(
+        self, value: Array, gap: Array, scale: Array, rounded: Array, leeway: int
+    ) -> Array:
         """What the gap may have beyond that, unless ``atol`` was given.
 
         ``rounded`` is what rounding leaves of this gap at this point, and 0 while there is still
         progress. Towards a value of 0 progress never stops, so there it counts as stopped below
         ``eps^2`` times the ``scale``: the rise of a quadratic over one rounding of ``x``.
+        With a tightened ``rtol``, it is at most ``leeway`` times what was asked for.
         """
         if self.atol is not None:
             return jnp.zeros_like(value)
         zero = jnp.minimum((rounding.FORMULA * self.eps) ** 2 * scale, self.rtol)
         may_be_zero = jnp.abs(value) <= jnp.maximum(gap, rounded)
-        return jnp.where(may_be_zero, zero + rounded, jnp.where(self.is_lenient, rounded, 0))
+        most = jnp.where(self.is_lenient, jnp.inf, leeway * self.asked(value))
+        return jnp.where(may_be_zero, zero + rounded, jnp.minimum(rounded, most))
 
     def miss(self, terms: Array, least: Array, *, has_stopped: bool) -> Array:
         """By how much a row may miss its side: its rounding, or ``rtol`` of its ``terms`` and of 1.

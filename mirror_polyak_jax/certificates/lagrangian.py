@@ -99,6 +99,7 @@ class LagrangianBound(CutBound):
     """The primal part holds the multipliers too, since they prove a gap only beside their ``x``."""
 
     problem: Constrained
+    leeway = rounding.SIGNIFICANT  # The value is often far smaller than the rows' terms.
 
     def __init__(self, problem: Constrained, contract: Contract) -> None:
         self.problem, self.contract = problem, contract

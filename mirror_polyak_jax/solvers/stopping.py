@@ -107,7 +107,9 @@ class StoppingRule:
             pace.has_slowed(_PATIENCE, steps) & self.certificate.is_on_trust
         )
         rounded = jnp.where(has_stopped, self.certificate.rounding(score, settling.change), 0)
-        allowance = self.contract.allowance(score.value, score.gap, settling.change, rounded)
+        allowance = self.contract.allowance(
+            score.value, score.gap, settling.change, rounded, self.certificate.leeway
+        )
         size = jnp.abs(score.value)
         if self.contract.atol is None:
             size = self.certificate.size(score, settling.change)
@@ -135,7 +137,9 @@ class StoppingRule:
         settled = jnp.minimum(self.rtol * jnp.minimum(settling.change, 1), settling.fine)
         rounded = jnp.where(jnp.abs(score.value) <= estimate, rounded + settled, rounded)
         rounded, asked = jnp.where(is_rounded, rounded, 0), self.contract.asked(score.value)
-        allowed = asked + self.contract.allowance(score.value, estimate, settling.change, rounded)
+        allowed = asked + self.contract.allowance(
+            score.value, estimate, settling.change, rounded, self.certificate.leeway
+        )
         strict = jnp.minimum(asked, settling.fine)
         strict *= jnp.where(self.options.is_default, jnp.sqrt(self.rtol), 1)
         may_stop = (ending == RUNNING) & ~jnp.asarray(self.certificate.expects_proof)
