@@ -2,7 +2,8 @@
 
 The batched families are small generated problems that NumPy checks. The judged ones are mostly real
 tables, raw and with each variable in its own units, against HiGHS, Clarabel, SciPy or a formula.
-The moved ones are shifted, rescaled or badly started, and some have no solution.
+The moved ones are shifted, rescaled or badly started, and some have no solution. Those with a
+curved row are counted with them.
 
 A gap is false, whatever the status, if the true suboptimality exceeds it and the documented
 rounding. A STATIONARY or SUCCESS is wrong if the answer is far from the optimum. Any other ending
@@ -25,13 +26,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import timing
-from families import claims, cones, invariance, kinked, linear, smooth, verdicts
+from families import claims, cones, curved, invariance, kinked, linear, smooth, verdicts
 
 import mirror_polyak_jax as mp
 
 BATCHED = invariance.FAMILIES
 JUDGED = linear.FAMILIES | smooth.FAMILIES | cones.FAMILIES | kinked.FAMILIES
-MOVED = claims.FAMILIES
+MOVED = claims.FAMILIES | curved.FAMILIES
 FAMILIES = BATCHED | JUDGED | MOVED
 WRONG = (
     verdicts.FALSE_GAP,
@@ -87,7 +88,7 @@ def parse():
     add = parser.add_argument
     add("--solves", type=int, default=100_000, help="in all the batched families; 0 skips them")
     add("--cases", type=int, default=36, help="in each judged family and dtype; 0 skips them")
-    add("--moved", type=int, default=600, help="in each moved family and dtype; 0 skips them")
+    add("--moved", type=int, default=360, help="in each moved family and dtype; 0 skips them")
     add("--seed", type=int, default=1)
     add("--only", nargs="+", default=[""], help="families by name, or else by a part of it")
     add("--dtype", nargs="+", default=list(verdicts.RTOL), choices=verdicts.RTOL)

@@ -22,6 +22,7 @@ from mirror_polyak_jax.certificates.base import Iterate, Record, Score, gap_betw
 from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.certificates.cuts import CutBound, Ledger, filed
 from mirror_polyak_jax.certificates.definite import Definiteness
+from mirror_polyak_jax.certificates.feasibility import RowCheck, check_rows
 from mirror_polyak_jax.certificates.infeasibility import farkas, wrongly_curved
 from mirror_polyak_jax.certificates.tangents import (
     Tangent,
@@ -45,7 +46,6 @@ from mirror_polyak_jax.core.numerics import (
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.constrained.problem import Constrained
-from mirror_polyak_jax.problems.constrained.units import row_sizes
 from mirror_polyak_jax.problems.probed import Probe
 from mirror_polyak_jax.status import RUNNING, Status
 
@@ -71,28 +71,6 @@ class Evidence(NamedTuple):
     is_balanced: Any
     last: tuple[Array, Array] | None
     cuts: Ledger | None
-
-
-class RowCheck(NamedTuple):
-    """How the rows stand at a point.
-
-    Attributes:
-        terms: The size of each row's terms.
-        allowed: By how much each may miss its side once progress has stopped.
-        violation: The largest miss, relative to its row's terms.
-        excess: 0 if all rows hold, or else the largest miss over what is allowed.
-        are_tight: Whether they hold closely enough to stop early.
-    """
-
-    terms: Array
-    allowed: Array
-    violation: Array
-    excess: Array
-    are_tight: Array
-
-    @property
-    def hold(self) -> Array:
-        return self.excess == 0
 
 
 class LagrangianBound(CutBound):
@@ -134,7 +112,7 @@ class LagrangianBound(CutBound):
         is_level = jnp.all(gradient == 0) & jnp.all(problem.l1_weights() == 0)
         values, jacobian, eps = problem.values(x), problem.jacobian(x), rounding.epsilon(x)
         excess = jnp.where(y == 0, 0, values - side)
-        rows = self._rows(x, values, jacobian)
+        rows = check_rows(problem, self.contract, x, values, jacobian)
         slope, slackness = gradient + jacobian.rmatvec(y), dot(jnp.abs(y), jnp.abs(excess))
 
         slopes, pulls = (
@@ -182,6 +160,9 @@ class LagrangianBound(CutBound):
             y = jnp.where(jnp.any(probe.filing.weights > 0), cuts.bound.multipliers, y)
             evidence = evidence._replace(cuts=cuts)
 
+        if self.quadratic is not None and x.dtype != jnp.float32:
+            least, most = problem.flat_bounds(x)
+            gap += self.quadratic.sag(jnp.maximum(x - least, most - x))
         feasible = is_finite & rows.hold
         gap, y = select(feasible & is_level, (0 * resolution, 0 * y), (gap, y))
         score = self._score(value, resolution * divide(own_terms + share * row_terms, terms))
@@ -195,20 +176,6 @@ class LagrangianBound(CutBound):
         )
         tangent = Tangent(x, smooth, gradient, nearby, is_finite)
         return Iterate(probe._replace(multipliers=y), score, tangent=tangent, ledger=evidence)
-
-    def _rows(self, x: Array, values: Array, jacobian: Operator) -> RowCheck:
-        misses = self.problem.misses(values)
-        terms = row_sizes(jacobian, jnp.abs(x)) + jnp.abs(values - misses)
-        least, misses = jnp.minimum(self.problem.prepared.least_terms, 1), jnp.abs(misses)
-        allowed, strict = (self.contract.miss(terms, least, has_stopped=a) for a in (True, False))
-        violation = jnp.max(divide(misses, jnp.maximum(terms + least, misses)))
-        return RowCheck(
-            terms,
-            allowed,
-            jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, violation),
-            jnp.max(jnp.where(misses <= allowed, 0, misses / allowed)),
-            jnp.all(misses <= strict),
-        )
 
     def _is_balanced(self, x: Array, gradient: Array, slope: Array, terms: Array) -> Array:
         """A small cost can make a problem unbounded, yet be lost in the sum over all entries."""
@@ -321,7 +288,7 @@ class LagrangianBound(CutBound):
             values = problem.values(x)
             gain = jnp.sum(jnp.maximum(y * problem.misses(values), 0))
             value = problem.flat_smooth_value(x) + problem.flat_penalty(x)
-            rows = self._rows(x, values, jacobian)
+            rows = check_rows(problem, self.contract, x, values, jacobian)
             return value, gain, rows.violation, rows.hold, rows.are_tight
 
         values, gains, violations, hold, tight = jax.lax.map(examine, jnp.stack([x, candidate]))

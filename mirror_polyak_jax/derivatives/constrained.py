@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.linalg import as_dense
+from mirror_polyak_jax.core.anderson import accelerated, no_secants
+from mirror_polyak_jax.core.linalg import as_dense, fixed_probe
 from mirror_polyak_jax.core.loops import packed_while_loop
 from mirror_polyak_jax.core.numerics import divide, dot, largest_entry
 from mirror_polyak_jax.core.rounding import epsilon
@@ -28,7 +29,7 @@ from mirror_polyak_jax.problems.base import Answer, Block
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.constrained.units import row_sizes
 
-_MOST_REFINEMENTS = 50
+_LEAST_REFINEMENTS, _MOST_REFINEMENTS = 12, 50
 
 
 def _conditions(problem: Constrained, x: Any, y: Array) -> Conditions:
@@ -68,13 +69,15 @@ class _Active:
         self.argument = x - eta * g
         settled = at.prox(self.argument, eta)
         self.is_stationary = dot(x - settled, (x - settled) / eta) <= rounding.SIGNIFICANT * allowed
-        self.lengths = jnp.where(self.rows, row_sizes(jacobian, jnp.sqrt(eta)), 0)
         if problem.solves_in_rows:  # There the step size is also the proximal term.
             self.eta = at.stepsizes(x, g, curvature + eps**0.25 * natural)
             self.argument = settled + self.eta / eta * (self.argument - settled)
 
         unit, system = jnp.sqrt(self.eta), at.system(product, self.argument, self.eta)
         self.free = free = system.nearest
+        # A row counts by its entries that can move. The others may be far larger.
+        moves = jnp.where(free(fixed_probe(x)) == 0, eps**0.25, jnp.ones_like(x))
+        self.lengths = jnp.where(self.rows, row_sizes(jacobian, moves * jnp.sqrt(eta)), 0)
         stiffness = divide(eps**-0.4, self.lengths**2)
         coupling = kkt.Coupling(
             jacobian, lambda z: unit * free(z), lambda g: free(unit * g), stiffness
@@ -95,25 +98,26 @@ class _Active:
         size = largest_entry((rhs[0], divide(rhs[1], self.lengths)))  # Keeps squares within range.
         a, b = (jnp.where(usable, divide(part, size), 0) for part in rhs)
 
-        def improve(carry: Any) -> Any:
-            (z, dy), errors, _, rounds = carry
-            top, bottom = self.split(operator(jnp.concatenate([z, dy])))
-            change = self.solve(a - top, b - bottom)
-            z, dy = z + change[0], dy + change[1]
-            pairs = (
-                (self.free(change[0]), self.free(z)),
-                (self.lengths * change[1], self.lengths * dy),
-            )
-            new = jnp.stack(
-                [largest_entry(step) / (1 + largest_entry(whole)) for step, whole in pairs]
-            )
-            # The second round can undo as much as the first did, where the true change is 0.
-            running = jnp.any((new > epsilon(a) ** 0.6) & ((new < 0.8 * errors) | (rounds < 2)))
-            return (z, dy), new, usable & running & (rounds < _MOST_REFINEMENTS), rounds + 1
+        def measured(both: Array) -> Array:
+            z, dy = self.split(both)
+            return jnp.concatenate([self.free(z), self.lengths * dy])
 
-        zeros = jnp.zeros_like(a), jnp.zeros_like(b)
-        first = zeros, jnp.full(2, jnp.inf, a.dtype), usable, jnp.zeros((), jnp.int32)
-        (z, dy), errors, *_ = packed_while_loop(lambda carry: carry[2], improve, first)
+        def improve(carry: Any) -> Any:
+            now, secants, errors, _, rounds = carry
+            top, bottom = self.split(operator(now))
+            change = jnp.concatenate(self.solve(a - top, b - bottom))
+            # Rows that are nearly parallel would make plain refinement crawl.
+            step, secants = accelerated(secants, now, change, measured, rounds >= 2)
+            pairs = zip(*(self.split(measured(v)) for v in (step, now + step)), strict=True)
+            new = jnp.stack([largest_entry(s) / (1 + largest_entry(whole)) for s, whole in pairs])
+            may_fall = (new < 0.8 * errors) | (rounds < _LEAST_REFINEMENTS)
+            running = jnp.any((new > epsilon(a) ** 0.6) & may_fall) & (rounds < _MOST_REFINEMENTS)
+            return now + step, secants, new, usable & running, rounds + 1
+
+        zeros, far = jnp.zeros_like(both), jnp.full(2, jnp.inf, a.dtype)
+        first = zeros, no_secants(zeros), far, usable, jnp.zeros((), jnp.int32)
+        found, _, errors, *_ = packed_while_loop(lambda carry: carry[3], improve, first)
+        z, dy = self.split(found)
         settled = errors <= epsilon(a) ** 0.25
         z, dy = jnp.where(settled[0], z, jnp.nan), jnp.where(jnp.all(settled), dy, jnp.nan)
         return jnp.where(usable, size * jnp.concatenate([z, dy]), 0)

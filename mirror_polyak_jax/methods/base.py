@@ -25,12 +25,14 @@ class Context(NamedTuple):
         active: False under vmap for a lane that has finished, whose work may be skipped.
         slow_steps: The steps since the gap, or the method's estimate of it, last halved.
         idle_steps: The steps since that, or since the value last fell clearly.
+        is_over: Whether the solve would have ended, and this step is one of a polish.
     """
 
     tolerance: Array
     active: Array
     slow_steps: Array
     idle_steps: Array
+    is_over: Any = False
 
 
 class Proposal(NamedTuple):
@@ -111,6 +113,10 @@ class Method(PyTreeNode, abc.ABC):
     def patience(self, state: Any) -> Any:
         """How many idle steps show that rounding has stopped it. None if they never do."""
         return None
+
+    def polishes(self, state: Any) -> Any:
+        """Whether it has a further point to try once the solve is over."""
+        return False
 
     def init(self, problem: Any, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         """The first iterate and the first state."""

@@ -107,7 +107,7 @@ class Handover(Method):
         plain = Iterate(
             current.points.points, current.score, problem.unflatten(current.tangent.gradient)
         )
-        proposal = MirrorPolyak().ask(problem, plain, state, context)
+        proposal = MirrorPolyak().ask(problem.without_cuts(), plain, state, context)
         return proposal._replace(points=problem.probe(proposal.points))
 
     def tell(self, problem: Probed, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:

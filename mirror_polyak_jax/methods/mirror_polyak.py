@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.core.numerics import select
 from mirror_polyak_jax.methods.base import (
     Context,
     Method,
@@ -12,7 +15,11 @@ from mirror_polyak_jax.methods.base import (
     has_moved,
 )
 from mirror_polyak_jax.problems.base import AbstractProblem
+from mirror_polyak_jax.status import RUNNING, Status
 from mirror_polyak_jax.step.projection import is_sequential, project_onto_cut
+
+# A gradient that is still not finite after this many steps aside is not at a cusp.
+_SHAKES = 8
 
 
 class MirrorPolyak(Method):
@@ -56,4 +63,12 @@ class MirrorPolyak(Method):
             sequential=self.sequential,
         )
         status = ending_after(step.status, has_moved(points, step.points))
-        return Proposal(step.points, state, step.stepsize, status)
+        proposal = Proposal(step.points, state, step.stepsize, status)
+        if not problem.may_have_cusp:
+            return proposal
+        # A norm has no gradient where it is exactly 0, but has one a few roundings away.
+        at_cusp = (status == Status.NON_FINITE) & score.is_finite & (context.idle_steps < _SHAKES)
+        beside = problem.beside(points, rounding.SUM * rounding.epsilon(score.value))
+        return select(
+            at_cusp, Proposal(beside, state, 0 * step.stepsize, jnp.int32(RUNNING)), proposal
+        )

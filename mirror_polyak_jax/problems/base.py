@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirror_polyak_jax.core.linalg import fixed_probe
 from mirror_polyak_jax.core.numerics import working_dtype
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.geometry.base import Geometry, Point
@@ -167,6 +168,14 @@ class AbstractProblem(Problem, abc.ABC):
     def answer(self, points: Any) -> Answer:
         """The variables that points stand for."""
         return Answer(*self._variables(points))
+
+    def beside(self, points: Any, share: float) -> Any:
+        """Points that differ from these by about this share, in a generic direction."""
+
+        def shaken(x: Array) -> Array:
+            return x + share * fixed_probe(x).reshape(x.shape) * jnp.where(x == 0, 1, x)
+
+        return self.points(jax.tree.map(shaken, self.answer(points)))
 
     def to_user(self, answer: Answer, *, inverse: bool = False) -> Answer:
         """Undoes a change of variables that the problem made to keep digits, or makes it."""

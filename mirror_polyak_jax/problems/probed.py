@@ -69,6 +69,12 @@ class Probed(Objective):
         vars(probed).update(vars(objective), capacity=capacity, relies_on_cuts=relies_on_cuts)
         return probed
 
+    def without_cuts(self) -> Objective:
+        """The form whose points are plain."""
+        objective = object.__new__(Objective)
+        vars(objective).update(vars(self))
+        return objective
+
     @property
     def cutting_maps(self) -> list[Geometry]:
         """The maps without the L1 terms that become part of each cut."""

@@ -11,17 +11,22 @@ from jax import Array
 from mirror_polyak_jax.certificates import certificate_for
 from mirror_polyak_jax.certificates.base import Iterate, Score
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.linalg import fixed_probe
 from mirror_polyak_jax.core.loops import packed_while_loop, while_loop
 from mirror_polyak_jax.core.numerics import select
 from mirror_polyak_jax.core.varying import Axes, vary
 from mirror_polyak_jax.methods.base import Context, Method
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.solution import History, Solution
+from mirror_polyak_jax.solvers.history import first_history, pad_history, write_history
 from mirror_polyak_jax.solvers.options import Options
 from mirror_polyak_jax.solvers.pace import Pace, first_pace, update_pace
 from mirror_polyak_jax.solvers.progress import report_progress
-from mirror_polyak_jax.solvers.records import Records, first_records, update_records
+from mirror_polyak_jax.solvers.records import (
+    Records,
+    first_records,
+    polished_records,
+    update_records,
+)
 from mirror_polyak_jax.solvers.stopping import Settling, StoppingRule
 from mirror_polyak_jax.status import RUNNING, Status
 
@@ -71,10 +76,6 @@ class Driver:
         if not self.problem.may_have_cusp:
             return self.assess(start)
 
-        def shaken(x: Array) -> Array:
-            shift = rounding.epsilon(x) ** 0.5 * fixed_probe(x).reshape(x.shape)
-            return x + shift * jnp.where(x == 0, 1, x)
-
         def lacks_gradient(carry: tuple[Array, Iterate]) -> Array:
             trips, found = carry
             gradients = found.gradients or found.tangent.gradient
@@ -82,7 +83,7 @@ class Driver:
             return (trips == 0) | ((trips == 1) & unusable)
 
         def score(carry: tuple[Array, Iterate]) -> tuple[Array, Iterate]:
-            beside = self.problem.points(jax.tree.map(shaken, self.problem.answer(start)))
+            beside = self.problem.beside(start, jnp.finfo(self.problem.dtype).eps.item() ** 0.5)
             return carry[0] + 1, self.assess(select(carry[0] == 0, start, beside))
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.assess, start))
@@ -116,24 +117,32 @@ class Driver:
         """Takes up to ``max_steps`` steps."""
         rule, before = self._rule(run.first), run.loop.steps
         max_steps = jnp.asarray(self.options.max_steps, jnp.int32)
+        polishes = self.method.polishes(run.loop.method) is not False
 
-        def is_running(loop: Loop) -> Array:
+        def flags(loop: Loop) -> tuple[Array, Array]:
+            """Whether a step is to be taken, and whether it is one of a polish."""
             done = self._is_proved(rule, loop) | self._is_stationary(rule, loop)
-            return (loop.ending == RUNNING) & ~done & (loop.steps - before < max_steps)
+            running, is_over = (loop.ending == RUNNING) & ~done, jnp.zeros((), bool)
+            if polishes:
+                is_over = jnp.where(
+                    loop.ending == RUNNING, done, loop.ending == Status.PRECISION_LIMIT
+                )
+                is_over &= self.method.polishes(loop.method)
+            return (running | is_over) & (loop.steps - before < max_steps), is_over
 
-        def step(carry: tuple[Array, Loop, History | None]) -> tuple[Array, Loop, History | None]:
-            running, old, history = carry
-            loop, stepsize = self._step(rule, old, running)
+        def step(carry: tuple[Any, Loop, History | None]) -> tuple[Any, Loop, History | None]:
+            (running, is_over), old, history = carry
+            loop, stepsize = self._step(rule, old, running, polishes and is_over)
             if history is not None:
                 index = jnp.where(loop.steps > old.steps, loop.steps - before, -1)
-                history = _write_history(history, index, loop.current.score, stepsize)
+                history = write_history(history, index, loop.current.score, stepsize)
             self.report(run, loop.steps, loop.records.score.gap, self._tolerance(rule, loop), False)
-            return is_running(loop), loop, history
+            return flags(loop), loop, history
 
-        history = _first_history(run.loop.current.score, self.options.history_size)
-        start = is_running(run.loop), run.loop, history
-        _, loop, history = packed_while_loop(lambda carry: carry[0], step, start)
-        return Run(run.first, loop), history and _pad_history(history, loop.steps - before)
+        history = first_history(run.loop.current.score, self.options.history_size)
+        start = flags(run.loop), run.loop, history
+        _, loop, history = packed_while_loop(lambda carry: carry[0][0], step, start)
+        return Run(run.first, loop), history and pad_history(history, loop.steps - before)
 
     def conclude(self, run: Run, history: History | None, is_chunk: bool) -> tuple[Solution, Array]:
         """The solution, in the problem's own variables, and ``atol + rtol * |value|``."""
@@ -187,10 +196,12 @@ class Driver:
         asked = certificate.contract.asked(score.value)
         return solution, jnp.maximum(asked, jnp.where(solution.converged, tolerance, 0))
 
-    def _step(self, rule: StoppingRule, loop: Loop, active: Array) -> tuple[Loop, Array]:
+    def _step(
+        self, rule: StoppingRule, loop: Loop, active: Array, is_over: Any
+    ) -> tuple[Loop, Array]:
         problem, certificate, old = self.problem, self.certificate, loop.current
         tolerance = self._tolerance(rule, loop)
-        context = Context(tolerance, active, loop.pace.slow_steps, loop.pace.idle_steps)
+        context = Context(tolerance, active, loop.pace.slow_steps, loop.pace.idle_steps, is_over)
         proposal = self.method.ask(problem, old, loop.method, context)
         scored = certificate.assess(proposal.points, active, old.ledger)
         outcome = self.method.tell(problem, old, proposal, scored)
@@ -203,6 +214,14 @@ class Driver:
         estimate = certificate.trusted(outcome.estimate, scored.score).astype(tolerance.dtype)
         estimate = jnp.where(outcome.may_stop, estimate, jnp.inf)
         records, improved = update_records(loop.records, seen, (estimate, loop.settling.estimate))
+        if is_over is not False:
+            error = jnp.minimum(loop.records.score.gap, loop.settling.estimate)
+            best, liked = polished_records(loop.records, scored, seen, error, tolerance)
+            liked &= outcome.may_stop
+            taken = best, current._replace(ledger=old.ledger), estimate, liked
+            kept = select(liked, taken, (loop.records, old, estimate + jnp.inf, liked))
+            usual = records, current, estimate, improved
+            records, current, estimate, improved = select(is_over, kept, usual)
 
         counted = current.score.is_finite & ((outcome.ending == RUNNING) | improved)
         steps = loop.steps + counted.astype(jnp.int32)
@@ -231,6 +250,7 @@ class Driver:
             stalled |= (status == RUNNING) & pace.has_stalled(patience, steps)
         status = jnp.where(stalled, Status.PRECISION_LIMIT, status)
         ending = self.ending(current.score, status, loop.highest, settling.change)
+        ending = jnp.where(is_over, loop.ending, ending)
         loop = Loop(
             steps, ending, current, outcome.state, records, pace, settling, highest, last, average
         )
@@ -285,25 +305,3 @@ def _higher(highest: Any, value: Array) -> Array:
 def _is_void(ending: Array) -> Array:
     refuted = (ending == Status.F_MIN_TOO_HIGH) | (ending == Status.NOT_CONVEX)
     return refuted | (ending == Status.INFEASIBLE) | (ending == Status.INVALID_INPUT)
-
-
-def _first_history(score: Score, size: int | None) -> History | None:
-    if size is None:
-        return None
-    value, gap = (jnp.full(size, jnp.where(jnp.isnan(a), jnp.inf, a)) for a in score[:2])
-    return History(value, gap, jnp.zeros_like(value))
-
-
-def _write_history(history: History, index: Array, score: Score, stepsize: Array) -> History:
-    """A negative index drops the entry."""
-    dropping: Any = {"mode": "drop", "wrap_negative_indices": False}
-    return History(
-        history.value.at[index].set(score.value, **dropping),
-        history.gap.at[index].set(score.gap, **dropping),
-        history.stepsize.at[index - 1].set(stepsize, **dropping),
-    )
-
-
-def _pad_history(history: History, steps: Array) -> History:
-    index = jnp.minimum(jnp.arange(len(history.value), dtype=jnp.int32), steps)
-    return History(history.value[index], history.gap[index], history.stepsize)

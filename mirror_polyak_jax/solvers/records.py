@@ -58,3 +58,17 @@ def update_records(
     gaps = [gap_between(bound.score, best.score) for bound in (seen.bound, records.bound)]
     tighter = new.is_finite & ((gaps[0] < gaps[1]) | (improved & ~(gaps[0] > gaps[1])))
     return Records(best, select(tighter, seen.bound, records.bound)), improved
+
+
+def polished_records(
+    records: Records, scored: Iterate, seen: Records, error: Array, tolerance: Array
+) -> tuple[Records, Array]:
+    """With the point seen as the best, and whether it is no worse, to within rounding.
+
+    ``error`` is the best point's gap, or the estimate of it.
+    """
+    new, rise = scored.score, scored.tangent.gap - error
+    tighter = new.gap <= gap_between(records.bound.score, new)
+    polished = Records(seen.best, select(tighter, seen.bound, records.bound))
+    keeps_proof = polished.score.gap <= jnp.maximum(records.score.gap, tolerance)
+    return polished, new.is_finite & new.is_tight & (rise <= new.resolution) & keeps_proof

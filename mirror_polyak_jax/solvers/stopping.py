@@ -102,6 +102,8 @@ class StoppingRule:
     ) -> Array:
         """The gap that counts as success. ``ending`` is how the solve ends with a larger one."""
         is_rounded = (ending == Status.PRECISION_LIMIT) | (ending == Status.ZERO_GRADIENT)
+        # A norm has no gradient where it is exactly 0, which only rounding brings about.
+        is_rounded |= (ending == Status.NON_FINITE) & self.certificate.is_on_trust
         # The paper's step never says that it is stuck.
         has_stopped = is_rounded | (
             pace.has_slowed(_PATIENCE, steps) & self.certificate.is_on_trust

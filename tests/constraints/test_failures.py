@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from constrained_cases import BOX, MEAN, POSITIVE, SIMPLEX, UNIFORM, ZEROS, A, C, G, b, squares
-from helpers import in_turn
+from helpers import benchmark, in_turn
 
 import mirror_polyak_jax as mp
 from mirror_polyak_jax import Constraint
@@ -123,3 +123,9 @@ def test_a_bad_lane_harms_no_other_nor_the_gradient(float32):
     alone, first = jax.grad(total, has_aux=True)(1.0, np.full(5, 0.1), np.zeros(5))
     assert slope == pytest.approx(float(alone) / 5, rel=1e-3) and alone != 0
     np.testing.assert_allclose(solutions.x[0], first.x[0], atol=1e-4)
+
+
+@in_turn("row", cases=["softplus", "a smoothed norm", "fourth powers"])
+def test_a_curved_row_is_met_from_near_and_far(row, dtype):
+    outcomes = benchmark("reliability").sweep(f"a row of {row}", dtype.name, 24)
+    assert [o.details for o in outcomes if o.verdict != "right"] == []

@@ -9,6 +9,7 @@ import scipy.sparse
 from constrained_cases import CASES, MEAN, SIMPLEX, UNIFORM, C, G
 from helpers import in_turn
 from scipy.optimize import Bounds, LinearConstraint, milp
+from sklearn.svm import SVC
 
 import mirror_polyak_jax as mp
 from mirror_polyak_jax import Constraint
@@ -174,3 +175,16 @@ def test_warm_starts_halve_the_steps_without_rows_too(float32):
         )
 
     check_warm_starts(solve, jnp.linspace(1, 3, 31))
+
+
+@pytest.mark.slow
+def test_a_gram_matrix_from_float32_is_solved_in_float64():
+    X = np.random.default_rng(0).normal(size=(40, 2)).astype(np.float32)
+    y = np.sign(X @ [1.0, 1.0])
+    P, fit = (X @ X.T) * np.outer(y, y), SVC(kernel="linear", tol=1e-9).fit(X, y)
+    assert np.linalg.eigvalsh(P)[0] < -1e-8
+    found = mp.solve(mp.quadratic_program(P, -np.ones(40), y[None], 0, 0, bounds=(0, 1.0)))
+    right = np.sum(fit.coef_**2) / 2 - np.abs(fit.dual_coef_).sum()
+    assert found.converged and found.value == pytest.approx(right, rel=1e-6)
+    concave = mp.quadratic_program(P - 1e-3 * np.eye(40), -np.ones(40), bounds=(0, 1.0))
+    assert jax.jit(mp.solve)(concave).status == mp.Status.NOT_CONVEX

@@ -40,6 +40,9 @@ class Liar(Method):
         notes = self.honest.notes(problem)
         return self.distorted(notes) if jax.tree.leaves(notes) else notes
 
+    def polishes(self, state):
+        return self.honest.polishes(state)
+
     def formulate(self, problem):
         return self.honest.formulate(problem)
 

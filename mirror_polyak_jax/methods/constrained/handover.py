@@ -29,7 +29,8 @@ from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.status import RUNNING
 
 # The interior-point method gives way after this many steps without a halving of its estimate.
-_SLOW_STEPS = 15
+# A smooth row that is nearly flat, as logsumexp is far out, can take about as many.
+_SLOW_STEPS = 60
 
 
 class PenaltyState(NamedTuple):
@@ -71,6 +72,10 @@ class PenaltyHandover(Method):
         # The bundle must first make up the interior-point method's lead.
         return 10 * self.bundle.patience(state.bundle)
 
+    def polishes(self, state: Any) -> Any:
+        polishes = ConstrainedBarrier().polishes(state.barrier)
+        return polishes is not False and polishes & ~state.by_cuts
+
     def init(self, problem: Constrained, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         barrier = ConstrainedBarrier().init(problem, first, assess)[1]
         return first, self._take_over(
@@ -108,8 +113,9 @@ class PenaltyHandover(Method):
         idle = Proposal(current.points, state.barrier, 0 * context.tolerance, jnp.int32(RUNNING))
         fast = run_if(own.active, by_barrier, idle)
         chosen = run_if(other.active, by_cuts, fast._replace(state=state.bundle))
-        stuck = (context.slow_steps > _SLOW_STEPS) | (context.idle_steps > fast.state.patience)
-        stuck &= (current.score.violation == 0) | (context.slow_steps > 4 * _SLOW_STEPS)
+        stuck = (context.idle_steps > fast.state.patience) & (current.score.violation == 0)
+        stuck |= context.slow_steps > _SLOW_STEPS
+        stuck &= ~jnp.asarray(context.is_over)
         return chosen._replace(
             state=(state._replace(barrier=fast.state, bundle=chosen.state), stuck)
         )

@@ -2,15 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.line_search import backtrack, judge
 from mirror_polyak_jax.core.loops import run_if
-from mirror_polyak_jax.core.numerics import divide, dot, select
+from mirror_polyak_jax.core.numerics import dot, select
 from mirror_polyak_jax.interior.step import Direction, advance, complementarity, degree
 from mirror_polyak_jax.methods.barrier.leaves import Leaves
 from mirror_polyak_jax.methods.barrier.warm import WARM_STEPS, can_start_warm
@@ -18,14 +16,14 @@ from mirror_polyak_jax.methods.base import Assess, Context, Method, Outcome, Pro
 from mirror_polyak_jax.methods.constrained import start
 from mirror_polyak_jax.methods.constrained.newton import NewtonModel, Variables, row_cone
 from mirror_polyak_jax.methods.constrained.phase import SHORT, Phase, first_phase
+from mirror_polyak_jax.methods.constrained.polish import Polish, polish_after
+from mirror_polyak_jax.methods.constrained.search import searched
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.constrained.problem import Constrained
-from mirror_polyak_jax.status import Status
+from mirror_polyak_jax.status import RUNNING, Status
 
 # A warm start has failed if its multipliers grow this many times: its active set has no solution.
 _LEAP = 100
-# A line search that keeps less than this share of a step raises the damping.
-_DEEP_CUT = 0.25
 # Idle steps allowed once mu is at its floor and the point feasible, once mu is there, and before.
 # Multipliers can take that long to grow into a proof that the rows conflict.
 _PATIENCE = 2, 10, 100
@@ -41,6 +39,7 @@ class ConstrainedState(NamedTuple):
         reach: The share of its size over which each row still moves, as far as is known.
         decrement: What the last step promised through the objective's curvature.
         patience: Far less once ``mu`` is down to rounding.
+        polish: None for cones that have no active set.
     """
 
     at: Variables
@@ -49,6 +48,7 @@ class ConstrainedState(NamedTuple):
     reach: Array
     decrement: Array
     patience: Array
+    polish: Polish | None
 
 
 class ConstrainedBarrier(Method):
@@ -71,6 +71,9 @@ class ConstrainedBarrier(Method):
     def patience(self, state: Any) -> Any:
         return state.patience
 
+    def polishes(self, state: Any) -> Any:
+        return state.polish is not None and state.polish.steps > 0
+
     def init(self, problem: Constrained, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         leaves, state = Leaves(problem), _cold(problem)
         if can_start_warm(leaves):
@@ -80,12 +83,15 @@ class ConstrainedBarrier(Method):
 
     def ask(self, problem: Constrained, current: Iterate, state: Any, context: Context) -> Proposal:
         leaves, at, phase = Leaves(problem), state.at, state.phase
+        if state.polish is not None:
+            last = state.polish.at, first_phase(problem, 1)
+            at, phase = select(context.is_over, last, (at, phase))
         restores, is_warm = phase.restores(problem), phase.warm_steps > 0
         model = NewtonModel(leaves, at, state.damping, state.reach, restores, phase.seeks(problem))
         least_mu = _least_mu(
             leaves, current, context.tolerance, complementarity(at.pairs, problem.dtype)
         )
-        least_mu = jnp.where(phase.is_sizing, 0, least_mu)
+        least_mu = jnp.where(phase.is_sizing | context.is_over, 0, least_mu)
         least_mu = jnp.where(
             phase.seeks(problem), rounding.epsilon(least_mu) ** 2 * problem.notes.mu, least_mu
         )
@@ -96,8 +102,8 @@ class ConstrainedBarrier(Method):
         damping, decrement = state.damping, model.decrement(dx)
         if not problem.is_programme:
             searches = context.active & phase.predicts & ~phase.is_elastic
-            searched = _searched(model, direction, lengths, damping, searches)
-            lengths, damping = select(phase.is_elastic, (lengths, 0 * damping), searched)
+            found = searched(model, direction, lengths, damping, searches)
+            lengths, damping = select(phase.is_elastic, (lengths, 0 * damping), found)
 
         x = leaves.off_edge(leaves.restore(at.x + lengths[0] * dx, dx == dx))
         free = at.free + lengths[1] * jnp.where(model.rows.fixed, dy, 0)
@@ -126,13 +132,20 @@ class ConstrainedBarrier(Method):
             reach,
             decrement,
             patience.astype(jnp.int32),
+            state.polish,
         )
         goes_on = (sound | is_warm) & (context.slow_steps < _SLOW_STEPS)
         new, unbounded = _restarted(model, direction, current, phase, new, sound, swamps)
         ending = jnp.where(unbounded, Status.NON_FINITE, ending_after(Status.SUCCESS, goes_on))
 
-        y = new.at.free + model.rows.force(new.at.pairs[-1].dual)
-        probe = leaves.probe(new.at.x, new.at.pairs[:-1])._replace(
+        shown = new.at
+        if state.polish is not None:
+            polish = polish_after(model, direction, state.polish, context.is_over)
+            kept = state._replace(decrement=decrement), polish.at, jnp.int32(RUNNING)
+            new, shown, ending = select(context.is_over, kept, (new, shown, ending))
+            new = new._replace(polish=polish)
+        y = shown.free + model.rows.force(shown.pairs[-1].dual)
+        probe = leaves.probe(shown.x, shown.pairs[:-1])._replace(
             candidate=leaves.snapped(at.x + dx, at.pairs[:-1], direction.moves[:-1]),
             multipliers=jnp.where(restores, model.y + lengths[0] * dy, y),
         )
@@ -153,6 +166,7 @@ class ConstrainedBarrier(Method):
 
 def _cold(problem: Constrained) -> ConstrainedState:
     zero, patience = jnp.zeros((), problem.dtype), jnp.int32(_PATIENCE[2])
+    has_active_set = all(cone.has_active_set for cone in Leaves(problem).cones)
     return ConstrainedState(
         problem.notes.at,
         first_phase(problem),
@@ -160,6 +174,7 @@ def _cold(problem: Constrained) -> ConstrainedState:
         jnp.ones_like(problem.prepared.lower),
         zero + jnp.inf,
         patience,
+        Polish(problem.notes.at, jnp.int32(0)) if has_active_set else None,
     )
 
 
@@ -204,39 +219,3 @@ def _least_mu(leaves: Leaves, current: Iterate, tolerance: Array, left: Any = 0)
     waits = (current.score.gap == jnp.inf) & (left > 2 * pause)
     total = jnp.where(waits, jnp.maximum(total, pause), total)
     return total / jnp.maximum(degree([*leaves.cones, row_cone(problem)], total.dtype), 1)
-
-
-def _searched(
-    model: NewtonModel, direction: Direction, lengths: Array, damping: Array, active: Array
-) -> tuple[Array, Array]:
-    """The lengths after a line search, and the damping of the next step.
-
-    The merit function is the Lagrangian at the new multipliers, plus the cones' quadratic model. So
-    only a departure from Newton's model can cut the step.
-    """
-    problem, x, (dx, dy) = model.problem, model.at.x, direction.solution
-    y = model.y + lengths[1] * dy
-    evaluate = jax.value_and_grad(lambda x: problem.curved_terms(x, y))
-    (value, gradient), eps = evaluate(x), rounding.SUM * rounding.epsilon(x)
-    stiffness = dot(dx, model.stiffen(dx))
-    bend = stiffness + dot(dx, (model.proximal + model.damping) * dx)
-    first = -(model.decrement(dx) + stiffness)
-
-    def attempt(share: Array) -> tuple[Array, Array, None]:
-        t = share * lengths[0]
-        trial = model.leaves.off_edge(model.leaves.restore(x + t * dx, dx == dx))
-        new_value, new_gradient = evaluate(trial)
-        rise = new_value - value + t * (first - dot(gradient, dx) + t * bend / 2)
-        sizes = jnp.abs(gradient) + jnp.abs(new_gradient) + jnp.abs(model.gradient)
-        slope = first + t * bend + dot(new_gradient - gradient, dx) - eps * dot(sizes, jnp.abs(dx))
-        noise = eps * (jnp.abs(value) + dot(sizes, jnp.abs(x)))
-        accepted, shorter = judge(
-            t, first, jnp.where(problem.admits(trial), rise, jnp.inf), slope, noise
-        )
-        return accepted, divide(shorter, lengths[0]), None
-
-    share = backtrack(attempt, None, active, x.dtype)[0]
-    needed = jnp.maximum(divide(-first, share * dot(dx, model.stiffness_unit * dx)), damping)
-    return lengths.at[0].multiply(share), jnp.where(
-        active & (share < _DEEP_CUT), needed, damping / 10
-    )
