@@ -76,18 +76,15 @@ class KnownValue(Certificate):
         """
         # Far enough apart to round anew, and so near that curvature adds less than a rounding.
         problem, step = self.problem, epsilon(leaves[0]) ** 0.75
+        center = jax.tree.unflatten(jax.tree.structure(problem.x0), leaves)
 
         def value(k: Array) -> Array:
-            def moved(x: Array, x0: Array) -> Point:
-                size = (jnp.abs(x) + jnp.minimum(jnp.abs(x0), 1)) * jnp.where(x < 0, -1, 1).astype(
-                    x.dtype
-                )
-                return Point(
-                    x + k * step * (1 + jnp.abs(fixed_probe(x))).reshape(x.shape) * size, None
-                )
+            def moved(x: Array, x0: Array) -> Array:
+                size = jnp.abs(x) + jnp.minimum(jnp.abs(x0), 1)
+                size = jnp.where(x < 0, -size, size)
+                return x + k * step * (1 + jnp.abs(fixed_probe(x))).reshape(x.shape) * size
 
-            points = map(moved, leaves, jax.tree.leaves(problem.x0))
-            return problem.smooth_value(problem._variables(list(points)))
+            return problem.smooth_value(jax.tree.map(moved, center, problem.x0))
 
         values = lax.map(value, jnp.arange(_SAMPLES, dtype=leaves[0].dtype))
         bends = jnp.nan_to_num(jnp.diff(values, 2), nan=0, neginf=0)

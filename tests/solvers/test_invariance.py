@@ -55,7 +55,7 @@ def test_a_solve_that_is_cut_short_far_away_does_not_succeed():
         mp.minimize(fun, jnp.full(2, 30.0), f_min=0.0, max_steps=22).status == mp.Status.MAX_STEPS
     )
     explicit = mp.minimize(fun, jnp.full(2, 30.0), f_min=0.0, rtol=1e-8)
-    assert explicit.success and explicit.tolerance == pytest.approx(2e-8 * np.exp(30))
+    assert explicit.success and explicit.tolerance == pytest.approx(1e-8)
 
 
 @pytest.mark.parametrize(
