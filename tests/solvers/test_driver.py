@@ -106,7 +106,8 @@ def test_one_gradient_for_each_step():
 
     solution = mp.minimize(counted, ONES, mirror=mp.Entropy(), f_min=0.0)
     jax.effects_barrier()
-    assert len(calls) == solution.steps + 1
+    # The start, and six values at the end that measure the rounding.
+    assert len(calls) == solution.steps + 1 + 6
 
 
 def test_aux_pytrees_lists_and_integers():
