@@ -94,9 +94,10 @@ def test_a_dropped_offset_warns_and_one_number_serves_every_row():
     problem = mp.poisson(FRAME, np.arange(7), 1.0, offset=PRICE, intercept=True)
     fit = mp.solve(problem)
     rates = np.exp(FRAME.to_numpy() @ fit.x + fit.intercept)
-    for predict in type(problem).predict, jax.jit(type(problem).predict):
+    for predict in problem.predict, jax.jit(lambda *args: problem.predict(*args)):
         with pytest.warns(UserWarning, match="fitted with an offset"):
-            np.testing.assert_allclose(predict(problem, fit, NEW[:, :3]), rates)
+            np.testing.assert_allclose(predict(fit, NEW[:, :3]), rates)
+    for predict in type(problem).predict, jax.jit(type(problem).predict):
         np.testing.assert_allclose(predict(problem, fit, NEW[:, :3], offset=np.log(2)), 2 * rates)
     np.testing.assert_allclose(problem.predict(fit, FRAME, offset=0), rates)
 
