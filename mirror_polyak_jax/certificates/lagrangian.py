@@ -21,7 +21,6 @@ from jax import Array
 from mirror_polyak_jax.certificates.base import Iterate, Record, Score, gap_between
 from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.certificates.cuts import CutBound, Ledger, filed
-from mirror_polyak_jax.certificates.definite import Definiteness
 from mirror_polyak_jax.certificates.feasibility import RowCheck, check_rows
 from mirror_polyak_jax.certificates.infeasibility import farkas, wrongly_curved
 from mirror_polyak_jax.certificates.tangents import (
@@ -81,10 +80,8 @@ class LagrangianBound(CutBound):
 
     def __init__(self, problem: Constrained, contract: Contract) -> None:
         self.problem, self.contract = problem, contract
-        is_known = problem.is_quadratic and (
-            problem.structure.separable or not problem.solves_in_rows
-        )
-        self.quadratic = Definiteness(problem.prepared.hessian) if is_known else None
+        hessian, system = problem.prepared.hessian, problem.system
+        self.quadratic = system.definiteness(hessian) if problem.is_quadratic else None
 
     @staticmethod
     def applies_to(problem: Any) -> bool:

@@ -13,6 +13,8 @@ from mirror_polyak_jax.core.factorizations import cholesky, solve_triangular
 from mirror_polyak_jax.core.loops import fori_loop, packed_while_loop, while_loop
 from mirror_polyak_jax.core.numerics import divide, dot, largest_entry
 
+Linear = Callable[[Array], Array]
+
 # By this factor the shift of a failed Cholesky factorisation grows.
 _JITTER_GROWTH = 16
 # Products taken together when a matrix is formed, which bounds their temporaries.
@@ -49,7 +51,7 @@ def solve_factored(factored: tuple[Array, Array], rhs: Array) -> Array:
     return scale * solve_triangular(upper.T, solve_triangular(upper.T, scale * rhs), transpose=True)
 
 
-def as_dense(product: Callable[[Array], Array], like: Array) -> Array:
+def as_dense(product: Linear, like: Array) -> Array:
     """The matrix of a product with vectors such as ``like``."""
     size = like.size
     batches = -(-size // _BATCH)
@@ -70,7 +72,7 @@ def fixed_probe(like: Array, *leading: int) -> Array:
     return jnp.zeros_like(like, shape=probe.shape) + jnp.asarray(probe, like.dtype)
 
 
-def estimate_diagonal(product: Callable[[Array], Array], like: Array) -> Array:
+def estimate_diagonal(product: Linear, like: Array) -> Array:
     """The scaling that gives each row of the matrix about unit length."""
     # One bit for each probe of each round. ``jax.random`` would cost more than small products do.
     bits = np.random.default_rng(0).integers(2**32, size=like.size, dtype=np.uint32)
@@ -89,7 +91,7 @@ def estimate_diagonal(product: Callable[[Array], Array], like: Array) -> Array:
     return fori_loop(_BALANCING_ROUNDS, balance, jnp.ones_like(like))
 
 
-def hessian_product(function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+def hessian_product(function: Callable[[Array], Array], x: Array) -> Linear:
     """By autodiff, or by differences of gradients if JAX can differentiate only once."""
     gradient = jax.grad(function)
     pull_back: Any
@@ -118,13 +120,13 @@ class Iterated(NamedTuple):
 
 
 def conjugate_gradients(
-    matrix: Callable[[Array], Array],
+    matrix: Linear,
     rhs: Array,
     forcing: Any,
     most: Any,
     active: Any = True,
     *,
-    metric: Callable[[Array], Array] = lambda x: x,
+    metric: Linear = lambda x: x,
     radius: float | None = None,
 ) -> Iterated:
     """Solves ``matrix(y) = rhs`` to a relative residual of ``forcing``, in ``most`` iterations.

@@ -1,4 +1,4 @@
-"""The line search that every Newton method here uses: one test, and one backtracking loop.
+"""The line search that every Newton method here uses: one test, and two loops around it.
 
 Reference: Nocedal and Wright, "Numerical Optimization", 2006, sections 3.1 and 3.5.
 """
@@ -19,6 +19,8 @@ SUFFICIENT_DECREASE = 1e-4
 # A rejected length is multiplied by a factor in this range, and by the least after an overflow.
 _SHRINK = (0.05, 0.6)
 MOST_TRIALS = 60
+# Wolfe's constant, and how many further trials may seek it, in case the slope jumps.
+_FLAT, _MOST_BISECTIONS = 0.5, 15
 
 
 def judge(t: Array, first: Array, rise: Array, slope: Array, noise: Array) -> tuple[Array, Array]:
@@ -61,3 +63,28 @@ def backtrack(
         lambda carry: active & ~carry[0] & (carry[3] < MOST_TRIALS), step, first
     )
     return jnp.where(accepted, t, 0), select(accepted, point, start)
+
+
+def wolfe_search(
+    attempt: Callable[[Array], tuple[Array, Array, Array]], active: Array, dtype: Any
+) -> Array:
+    """1 if that is accepted and not far past the minimum. Else a length near the minimum, or 0.
+
+    A function that is nearly straight between sharp bends has its minimum in a bend, and only there
+    does the Hessian show it. ``attempt(t)`` says whether it accepts ``t``, and gives the next length
+    and the slope, over the size of the first.
+    """
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, low, high, best, _, trials, bisections = carry
+        accepted, shorter, slope = attempt(t)
+        done = accepted & (slope <= _FLAT) & ((trials == 0) | (slope >= -_FLAT))
+        low, high = select(accepted & (slope < 0), (t, high), (low, t))
+        best, bisections = jnp.where(accepted, t, best), bisections + (best > 0).astype(jnp.int32)
+        t = jnp.where(accepted | (low > 0), (low + high) / 2, shorter)
+        goes_on = ~done & (trials < MOST_TRIALS) & (bisections < _MOST_BISECTIONS)
+        return t, low, high, best, goes_on, trials + 1, bisections
+
+    one, count = jnp.ones((), dtype), jnp.zeros((), jnp.int32)
+    first = one, 0 * one, one, 0 * one, active, count, count
+    return packed_while_loop(lambda carry: carry[4], step, first)[3]

@@ -17,14 +17,14 @@ from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.anderson import accelerated, no_secants
-from mirror_polyak_jax.core.linalg import as_dense, fixed_probe
+from mirror_polyak_jax.core.linalg import Linear, fixed_probe
 from mirror_polyak_jax.core.loops import packed_while_loop
 from mirror_polyak_jax.core.numerics import divide, dot, largest_entry
 from mirror_polyak_jax.core.rounding import epsilon
-from mirror_polyak_jax.derivatives.linear_solve import Linear, System
+from mirror_polyak_jax.derivatives.linear_solve import System
 from mirror_polyak_jax.derivatives.motion import Motion, Result
 from mirror_polyak_jax.derivatives.optimality import Conditions
-from mirror_polyak_jax.methods.constrained import kkt
+from mirror_polyak_jax.newton.system import KKT
 from mirror_polyak_jax.problems.base import Answer, Block
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.constrained.units import row_sizes
@@ -60,37 +60,40 @@ class _Active:
         x, eps, g = at.point, epsilon(y), at.field(at.point)
         jacobian, (hessian, product) = problem.jacobian(x), problem.hessian(x, y)
         curvature = jnp.maximum(hessian.diagonal, 0)
-        sizes, rows, price = problem.scales(x, y, g - jacobian.rmatvec(y), curvature, jacobian)
+        sizes, rows, cost = problem.scales(x, y, g - jacobian.rmatvec(y), curvature, jacobian)
         # Of a row's slack and its multiplier, one is next to 0 in their natural units.
-        self.rows = jnp.abs(y) * rows**2 > price * jnp.abs(_excess(problem, variables, y))
+        self.rows = jnp.abs(y) * rows**2 > cost * jnp.abs(_excess(problem, variables, y))
         self.rows |= problem.prepared.lower == problem.prepared.upper
-        natural = divide(price, sizes**2, 1)
+        natural = divide(cost, sizes**2, 1)
         self.eta = eta = at.stepsizes(x, g, curvature + natural)
         self.argument = x - eta * g
         settled = at.prox(self.argument, eta)
         self.is_stationary = dot(x - settled, (x - settled) / eta) <= rounding.SIGNIFICANT * allowed
-        if problem.solves_in_rows:  # There the step size is also the proximal term.
-            self.eta = at.stepsizes(x, g, curvature + eps**0.25 * natural)
-            self.argument = settled + self.eta / eta * (self.argument - settled)
+        # The step size serves as the proximal term too. It is larger than the method's own, since
+        # no barrier helps here, and refinement removes it.
+        rho = eps ** (problem.system.powers[0] - 0.2) * natural
+        self.eta = at.stepsizes(x, g, curvature + rho)
+        self.argument = settled + self.eta / eta * (self.argument - settled)
 
-        unit, system = jnp.sqrt(self.eta), at.system(product, self.argument, self.eta)
-        self.free = free = system.nearest
+        unit = jnp.sqrt(self.eta)
+        self.free = free = at.system(product, self.argument, self.eta).nearest
+        is_held = free(fixed_probe(x)) == 0
         # A row counts by its entries that can move. The others may be far larger.
-        moves = jnp.where(free(fixed_probe(x)) == 0, eps**0.25, jnp.ones_like(x))
+        moves = jnp.where(is_held, eps**0.25, jnp.ones_like(x))
         self.lengths = jnp.where(self.rows, row_sizes(jacobian, moves * jnp.sqrt(eta)), 0)
-        stiffness = divide(eps**-0.4, self.lengths**2)
-        coupling = kkt.Coupling(
-            jacobian, lambda z: unit * free(z), lambda g: free(unit * g), stiffness
+        kkt = KKT(
+            hessian,
+            product,
+            lambda dx: rho * dx,
+            lambda z: unit * free(z),
+            lambda g: free(unit * g),
+            lambda z: free(z - free(z)) + jnp.where(is_held, z, eps**0.6 * z),
+            False,
+            jacobian,
+            divide(eps**-0.4, self.lengths**2),
         )
-        if problem.solves_in_rows:
-            ridge = eps**0.25 * natural * self.eta - 1
-            self.solve = kkt.in_rows(
-                coupling, lambda z: free(system.hessian(free(z)) + ridge * free(z)), True
-            )
-        else:
-            rest = as_dense(lambda z: free(z - free(z)) + rounding.FORMULA * eps**0.6 * z, x)
-            matrix = jnp.diag(curvature) if hessian.matrix is None else hessian.matrix
-            self.solve = kkt.in_variables(coupling, matrix, rest)
+        factor = problem.system.factorize(kkt, True)
+        self.solve = lambda a, b: factor.solve(a, b, eps**0.25)[:2]
 
     def refined(self, usable: Array, operator: Linear, both: Array) -> Array:
         """The solution, with NaN for ``x`` or the multipliers if they are not unique."""

@@ -248,19 +248,21 @@ class Geometry(MirrorMap):
 
     def bounds(self, x: Array) -> tuple[Array, Array]:
         """The closed interval that each entry lies in."""
-        lower, upper = like(self.interval[0], x), like(self.interval[1], x)
+        least, most = self.interval
         if self.constraint is None or self.is_cone:
+            return like(least, x), like(most, x)
+        lower, upper = self.constraint.bounds(x)
+        if self.interval == Geometry.interval:
             return lower, upper
-        own_lower, own_upper = self.constraint.bounds(x)
-        lower = clamp(own_lower, lower, upper)
-        return lower, clamp(own_upper, lower, upper)
+        lower = clamp(lower, least, most)
+        return lower, clamp(upper, lower, most)
 
     def region(self, x: Array) -> ConvexSet:
         """The feasible set: the constraint, within the closure of the domain."""
         if self.constraint is None and self.interval == Geometry.interval:
             return WholeSpace()
         if self.constraint is None or isinstance(self.constraint, Box):
-            return Box(*self.bounds(x))
+            return Box.unchecked(*self.bounds(x))
         return self.constraint
 
     def cones(self, x: Array) -> list[Cone]:

@@ -9,11 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core.fingerprint import fingerprint
-from mirror_polyak_jax.core.numerics import add_up, all_of, largest_entry, like
+from mirror_polyak_jax.core.linalg import Linear, hessian_product
+from mirror_polyak_jax.core.numerics import add_up, all_of, dot, largest_entry, like
 from mirror_polyak_jax.core.programs import constants_within
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.geometry.sets.box import Box
+from mirror_polyak_jax.newton import system_for
+from mirror_polyak_jax.newton.system import Guess, Hessian, NewtonSystem
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.objective import Objective
 
@@ -51,6 +54,14 @@ class Probe(NamedTuple):
     multipliers: Any = None
 
 
+class Scales(NamedTuple):
+    """The size of each variable and row at a point, and the mean ``cost`` of one such size."""
+
+    variables: Array
+    rows: Any
+    cost: Array
+
+
 class Probed(Objective):
     """Its points are a ``Probe``.
 
@@ -62,6 +73,7 @@ class Probed(Objective):
     static_fields = ("capacity", "relies_on_cuts")
     capacity: int
     relies_on_cuts: bool
+    has_rows = False
 
     @classmethod
     def of(cls, objective: Any, capacity: int = 0, *, relies_on_cuts: bool = True) -> "Probed":
@@ -74,6 +86,37 @@ class Probed(Objective):
         objective = object.__new__(Objective)
         vars(objective).update(vars(self))
         return objective
+
+    @property
+    def has_affine_rows(self) -> bool:
+        return True
+
+    @property
+    def is_programme(self) -> bool:
+        """Whether it is a linear or quadratic programme, for which Newton's model is exact."""
+        return False
+
+    @property
+    def system(self) -> NewtonSystem:
+        return system_for(self.size, 0, False)
+
+    def curved_terms(self, x: Array, y: Any, is_elastic: Any = False) -> Array:
+        """The Lagrangian, up to an affine function. If it ``is_elastic``, it has no objective."""
+        return self.flat_smooth_value(x)
+
+    def hessian(
+        self, x: Array, y: Any, guess: Guess | None = None, is_elastic: Any = False
+    ) -> tuple[Hessian, Linear]:
+        """The Lagrangian's, and the product with it."""
+        product = hessian_product(lambda x: self.curved_terms(x, y, is_elastic), x)
+        given = getattr(self.function, "matrix", None) if self.is_programme else None
+        hessian = self.system.hessian(product, x, guess, given)
+        return hessian, self.system.product(hessian, product)
+
+    def scales(self, x: Array, y: Any, gradient: Array, curvature: Any, jacobian: Any) -> Scales:
+        """``gradient`` is the objective's, and ``curvature`` the diagonal of the Hessian."""
+        sizes = jnp.abs(x) + jnp.mean(jnp.abs(x))
+        return Scales(sizes, 0, dot(jnp.abs(gradient) + self.l1_weights(), sizes) / x.size)
 
     @property
     def cutting_maps(self) -> list[Geometry]:

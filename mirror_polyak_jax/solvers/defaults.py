@@ -4,7 +4,6 @@ from typing import Any
 
 from mirror_polyak_jax.methods.base import Method
 from mirror_polyak_jax.methods.bundle.method import Bundle
-from mirror_polyak_jax.methods.constrained.handover import PenaltyHandover
 from mirror_polyak_jax.methods.games.barrier import GameBarrier
 from mirror_polyak_jax.methods.games.lookahead_cuts import LookaheadCuts
 from mirror_polyak_jax.methods.handover import Handover
@@ -30,7 +29,6 @@ _METHODS: tuple[Method, ...] = (
     KinkBarrier(),
     GameBarrier(),
     LookaheadCuts(),
-    PenaltyHandover(),
     Handover(),
     MirrorPolyak(),
 )
@@ -42,7 +40,7 @@ def method_for(problem: AbstractProblem, method: Any) -> Method:
     elif not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as mp.MirrorPolyak(), got {method!r}.")
     if isinstance(problem, Constrained) and isinstance(method, Bundle):
-        return PenaltyHandover(method)
+        return Handover(method)
     if isinstance(problem, Constrained) and not method.takes_constraints:
         raise ValueError(f"method: {type(method).__name__} takes no constraints. Leave out method.")
     method.check(problem)

@@ -1,8 +1,9 @@
 """The one rule for "no progress".
 
-A step makes progress if it halves the gap or the method's estimate of it, or clearly lowers the
-value or raises the bound. A solve has stalled once it has been idle for longer than its method's
-patience, and for half as long as it ran before. So a slow method is not taken for a stalled one.
+A step makes progress if it halves the gap, the method's estimate of it or the rows' violation, or
+clearly lowers the value or raises the bound. A solve has stalled once it has been idle for longer
+than its method's patience, and for half as long as it ran before. So a slow method is not taken for
+a stalled one.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from mirror_polyak_jax.methods.base import Outcome
 
 
 class Pace(NamedTuple):
-    """Each of those four at its last progress, and the counts of a ``Context``.
+    """Each of those five at its last progress, and the counts of a ``Context``.
 
     The start is left out, since a method may have to leave a good one. ``quiet_steps`` counts the
     idle steps together with the rejected trials of line searches among them.
@@ -26,6 +27,7 @@ class Pace(NamedTuple):
     estimate: Array
     value: Array
     bound: Array
+    violation: Array
     slow_steps: Array
     idle_steps: Array
     quiet_steps: Array
@@ -40,13 +42,16 @@ class Pace(NamedTuple):
 
 def first_pace(dtype: Any) -> Pace:
     far, count = jnp.asarray(jnp.inf, dtype), jnp.zeros((), jnp.int32)
-    return Pace(far, far, far, -far, count, count, count)
+    return Pace(far, far, far, -far, far, count, count, count)
 
 
 def update_pace(pace: Pace, score: Score, outcome: Outcome) -> Pace:
+    violation = pace.violation
     if score.violation is not None:  # The value of an infeasible point says nothing.
         score = score._replace(value=jnp.where(score.violation == 0, score.value, jnp.inf))
+        violation = jnp.where(score.violation < violation / 2, score.violation, violation)
     halved, settled = score.gap < pace.gap / 2, outcome.estimate < pace.estimate / 2
+    is_fast = halved | settled | (violation < pace.violation)
     noise = rounding.reproducibility(score.value) * jnp.abs(score.value)
     bound = score.value - score.gap
     fell, rose = pace.value - score.value > noise, bound - pace.bound > noise + score.gap / 1000
@@ -56,7 +61,8 @@ def update_pace(pace: Pace, score: Score, outcome: Outcome) -> Pace:
         jnp.where(settled, outcome.estimate, pace.estimate),
         jnp.where(fell, score.value, pace.value),
         jnp.where(rose, bound, pace.bound),
-        jnp.where(halved | settled, 0, pace.slow_steps + 1),
-        jnp.where(halved | settled | fell | rose, 0, idle_steps),
-        jnp.where(halved | settled | fell | rose, 0, pace.quiet_steps + 1),
+        violation,
+        jnp.where(is_fast, 0, pace.slow_steps + 1),
+        jnp.where(is_fast | fell | rose, 0, idle_steps),
+        jnp.where(is_fast | fell | rose, 0, pace.quiet_steps + 1),
     )

@@ -19,6 +19,7 @@ LAYERS = [
     "methods",
     "certificates",
     "problems",
+    "newton",
     "data",
     "step",
     "geometry",

@@ -43,6 +43,10 @@ class Box(ConvexSet):
             raise ValueError(f"Box lower and upper have shapes {shapes}, which do not broadcast.")
         checks.require(self.is_valid(), "Box is empty: it needs lower <= upper, and no NaN.")
 
+    @staticmethod
+    def unchecked(lower: Array, upper: Array) -> "Box":
+        return object.__new__(Box)._replace(lower=lower, upper=upper)
+
     def bounds(self, x: Array) -> tuple[Array, Array]:
         return like(self.lower, x), like(self.upper, x)
 
@@ -100,7 +104,7 @@ class WholeSpace(Box):
     """The feasible set of a leaf with no constraint."""
 
     def __init__(self) -> None:
-        super().__init__(-np.inf, np.inf)
+        self.lower, self.upper = -np.inf, np.inf
 
     def cones(self, x: Array) -> list[Cone]:
         return []

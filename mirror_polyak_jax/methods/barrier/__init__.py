@@ -1,1 +1,1 @@
-"""The interior-point method, for smooth functions."""
+"""The interior-point method for a smooth function, on a set and with or without rows."""

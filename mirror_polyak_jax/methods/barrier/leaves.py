@@ -2,18 +2,40 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.interior.cone import Cone, Pair
+from mirror_polyak_jax.interior.step import complementarity
 from mirror_polyak_jax.problems.probed import Probe, Probed
 
 
+class Variables(NamedTuple):
+    """A primal-dual point.
+
+    Attributes:
+        pairs: The slacks and multipliers of the set's cones, and last those of any rows.
+        free: The multipliers of the equalities, and 0 for other rows. None if there are no rows.
+    """
+
+    x: Array
+    pairs: list[Pair]
+    free: Any
+
+    @property
+    def is_finite(self) -> Array:
+        total = complementarity(self.pairs, self.x.dtype) + jnp.sum(self.x)
+        return jnp.isfinite(total if self.free is None else total + jnp.sum(self.free))
+
+
 class Leaves:
-    """``cones`` is one list for all leaves. Other lists "for each cone" follow its order."""
+    """``cones`` is one list for all leaves. Other lists "for each cone" follow its order.
+
+    A list of pairs may go on with those of the rows.
+    """
 
     def __init__(self, problem: Probed) -> None:
         self.problem, self.maps = problem, problem.maps
@@ -22,6 +44,10 @@ class Leaves:
         nested = [m.cones(x) for m, x in zip(self.maps, starts, strict=True)]
         self.cones = list(itertools.chain.from_iterable(nested))
         self.owners = [k for k, own in enumerate(nested) for _ in own]
+        self.has_active_set = all(cone.has_active_set for cone in self.cones)
+        # Without inequalities, Newton's own steps make good use of a warm start.
+        has_cones = problem.has_rows or bool(self.cones)
+        self.starts_warm = problem.is_warm and has_cones and self.has_active_set
 
     def map(self, function: Callable[..., Array], *others: Any) -> Array:
         """``function`` of each leaf's part of the arguments: lists, or flat vectors to split."""
@@ -48,9 +74,6 @@ class Leaves:
     def centered(self, x: Array, mu: Array) -> list[Pair]:
         return [cone.centered(r, mu) for cone, r in zip(self.cones, self.spread(x), strict=True)]
 
-    def inside(self, x: Array, push: Array) -> Array:
-        return self.map(lambda region, x: region.inside(x, push), self.regions, x)
-
     def restore(self, x: Array, free: Array) -> Array:
         return self.map(lambda region, *rest: region.restore(*rest), self.regions, x, free)
 
@@ -70,13 +93,16 @@ class Leaves:
 
         return self.map(of_leaf, self.maps, x)
 
-    def off_edge(self, x: Array) -> Array:
-        return self.map(lambda region, x: region.off_edge(x), self.regions, x)
+    def feasible(self, x: Array) -> Array:
+        """A nearly feasible ``x``, moved just inside the set."""
+        return self.map(lambda set_, x: set_.off_edge(set_.restore(x, x == x)), self.regions, x)
 
-    def snapped(self, x: Array, pairs: Sequence[Pair], moves: Sequence[Pair]) -> Array:
+    def snapped(
+        self, x: Array, pairs: Sequence[Pair], moves: Sequence[Pair], plain: Array
+    ) -> Array:
         """``x``, exactly on the bounds and zeros that a step from ``pairs`` heads for."""
         if not self.problem.has_exact_edges:
-            return x
+            return plain
 
         def snap(m: Geometry, x: Array, own: list[Any]) -> Array:
             # The edge of an open domain is out of bounds, but the zeros of an L1 term may not be.
@@ -85,11 +111,11 @@ class Leaves:
             return x
 
         snapped = self.map(
-            snap, self.maps, x, self.by_leaf(list(zip(self.cones, pairs, moves, strict=True)))
+            snap, self.maps, x, self.by_leaf(list(zip(self.cones, pairs, moves, strict=False)))
         )
         return jnp.where(jnp.all(snapped == x), x, self.restore(snapped, snapped == x))
 
-    def probe(self, x: Array, pairs: Sequence[Pair]) -> Probe:
+    def probe(self, x: Array, pairs: Sequence[Pair] | None = None) -> Probe:
         """Proposes ``x``, with the force of each L1 term."""
         points = [
             Point(leaf, m.to_dual(leaf) if m.keeps_dual else None)
@@ -99,10 +125,8 @@ class Leaves:
         def l1_force(m: Geometry, x: Array, own: list[Any]) -> Array:
             return jnp.zeros_like(x) if m.l1 is None else own[-1][0].force(own[-1][1].dual)
 
-        probe, rows = (
-            self.problem.probe(points),
-            self.by_leaf(list(zip(self.cones, pairs, strict=True))),
-        )
-        if probe.subgradient is None:
+        probe = self.problem.probe(points)
+        if probe.subgradient is None or pairs is None:
             return probe
-        return probe._replace(subgradient=self.map(l1_force, self.maps, x, rows))
+        own = self.by_leaf(list(zip(self.cones, pairs, strict=False)))
+        return probe._replace(subgradient=self.map(l1_force, self.maps, x, own))

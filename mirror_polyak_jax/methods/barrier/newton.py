@@ -1,210 +1,223 @@
-"""The interior-point direction for a function: its Newton system, and how that is solved.
+"""The interior-point direction.
 
-With the gradient ``g``, the Hessian ``H``, and the cones' force ``u`` and stiffness ``S``, it is
+With the Lagrangian's gradient ``g`` and Hessian ``H``, the cones' force ``u`` and stiffness ``S``,
+and the rows' Jacobian ``J``, it solves
 
-    (H + S + diag(damping)) dx = -(g + u + pull + drift)
+    (H + S + diag(damping)) dx + J' dy = -(g + u + pull + drift)
 
-on the moves that keep the equalities. ``damping`` keeps a step finite where nothing curves, and
-``drift`` holds an entry that the objective ignores, which a barrier would push to infinity.
+on the moves that keep the set's equalities, together with the linearised rows. ``damping`` keeps a
+step finite where nothing curves, and ``drift`` holds an entry that the objective ignores, which a
+barrier would push to infinity. A programme needs neither, since its model is exact.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.certificates.tangents import Tangent
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.linalg import (
-    as_dense,
-    conjugate_gradients,
-    estimate_diagonal,
-    factorize,
-    hessian_product,
-    solve_factored,
-)
-from mirror_polyak_jax.core.loops import run_if
-from mirror_polyak_jax.core.numerics import divide, dot, mean_log, soft_threshold
-from mirror_polyak_jax.interior.cone import Pair
+from mirror_polyak_jax.core.numerics import divide, dot
 from mirror_polyak_jax.interior.step import Direction, complementarity, degree, predictor_corrector
-from mirror_polyak_jax.methods.barrier.leaves import Leaves
+from mirror_polyak_jax.methods.barrier.leaves import Leaves, Variables
+from mirror_polyak_jax.methods.barrier.rows import Relaxation, RowModel
 from mirror_polyak_jax.methods.barrier.scaling import Scaling
-from mirror_polyak_jax.methods.base import Context
+from mirror_polyak_jax.newton.system import KKT, Guess
 
-Linear = Callable[[Array], Array]
-
-# The Hessian is formed up to the first size, and the second once conjugate gradients are slow.
-_ALWAYS_DENSE, _MOST_DENSE = 48, 1024
 # Conjugate gradients leave this relative residual, or its square when they must be careful.
-_FORCING, _MOST_ITERATIONS = 0.04, 2000
+_FORCING = 0.04
 # An entry that the objective ignores settles this many times as far from its bound as it started.
 _DRIFT = 100
+# The first step may promise this many times what the start's own size does. After each whole step
+# it may promise this many times more.
+RELAXATION = 8
 
 
-class Curvature(NamedTuple):
-    """What earlier steps have shown of the objective, with an entry for each variable.
+class Damping(NamedTuple):
+    """It is ``steepness^2 / depth`` (Levenberg and Marquardt).
+
+    So with no curvature, a step in any one entry promises a decrease of ``depth``, in any units.
 
     Attributes:
-        diagonal: That of the Hessian, or an estimate.
-        steepness: The recent size of the gradient of the Lagrangian.
-        depth: The damping is ``steepness^2 / depth`` (Levenberg and Marquardt). So with no
-            curvature, a step in any one entry promises a decrease of ``depth``, whatever its units.
+        steepness: The recent size of each entry's slope.
         span: The distance from its bound at which the objective last pulled the entry outwards.
-        slow_solves: The steps since conjugate gradients first proved slow, or 0.
+        reached: The length of the last step, or that of its multipliers if it is less.
     """
 
-    diagonal: Array
     steepness: Array
     depth: Array
     span: Array
-    slow_solves: Array
+    reached: Array
+
+    def after(self, direction: Direction, share: Array) -> "Damping":
+        """Less after a whole step. After one that was cut, so much more that it would be whole.
+
+        A cut may only show a kink nearby, so the depth falls gradually.
+        """
+        promised = share * direction.lengths[0] * jnp.abs(direction.solution.decrement)
+        least = jnp.where(self.depth < jnp.inf, self.depth / 4, 0)
+        depth = jnp.where(
+            share == 1, RELAXATION * self.depth, jnp.clip(promised, least, self.depth)
+        )
+        depth = jnp.where(depth > 0, depth, self.depth)
+        return self._replace(depth=depth, reached=share * jnp.min(direction.lengths))
 
 
-class Solved(NamedTuple):
+class Change(NamedTuple):
     """A solution of the Newton system.
 
     Attributes:
-        scaled: ``dx`` in the variables of the ``Scaling``.
-        force: ``u + pull + drift``, projected as ``dx`` is.
+        decrement: ``dx' (H + S + diag(damping)) dx``, the rate at which the merit function falls.
+        bend: The part ``dx' S dx`` of that.
+        is_held_back: Whether the damping's part is the greater.
+        is_undamped: Whether the greater part is due neither to that, nor to the system's rounding.
         is_accurate: Whether the system was solved well enough to judge stationarity by.
-        iterations: Of conjugate gradients.
+        is_slow: Whether conjugate gradients were.
     """
 
     dx: Array
-    scaled: Array
-    force: Array
-    is_accurate: Array
-    iterations: Array
-
-
-class NewtonStep(NamedTuple):
-    """``direction.solution`` is ``Solved``. ``bend`` is ``dx' S dx``."""
-
-    direction: Direction
+    dy: Any
+    decrement: Array
     bend: Array
+    is_held_back: Array
+    is_undamped: Array
+    is_accurate: Array
+    is_slow: Array
+
+    @staticmethod
+    def none(x: Array, y: Any) -> "Change":
+        zero = jnp.zeros((), x.dtype)
+        return Change(jnp.zeros_like(x), y, zero, zero, *[zero > 0] * 4)
 
 
-def unsolved(x: Array) -> Solved:
-    zeros = jnp.zeros_like(x)
-    return Solved(zeros, zeros, zeros, jnp.zeros((), bool), jnp.zeros((), jnp.int32))
+class NewtonModel:
+    """The problem's derivatives at a point. ``rows`` is None if there are none."""
 
-
-def damping_of(known: Curvature) -> Array:
-    return known.steepness * (known.steepness / known.depth)
-
-
-def newton_step(
-    leaves: Leaves,
-    base: Tangent,
-    pairs: list[Pair],
-    known: Curvature,
-    reached: Array,
-    context: Context,
-    careful: Array,
-    is_warm: Any,
-    active: Array,
-) -> tuple[NewtonStep, Curvature]:
-    """The step from ``base``. A ``careful`` one measures the diagonal and solves accurately.
-
-    One that ``is_warm`` keeps ``mu`` as it is.
-    """
-    x, cones, size = base.x, leaves.linearized(pairs, base.x), base.x.size
-    force = leaves.gather([cone.force(cone.pair.dual) for cone in cones])
-    hessian = hessian_product(leaves.problem.flat_smooth_value, x)
-    mu = divide(complementarity(pairs, x.dtype), degree(cones, x.dtype))
-    sides, distances = leaves.open_sides(x)
-    pulled_out = sides * base.gradient * distances < -mu / 2
-    residual = jnp.where(leaves.unbounded(x), jnp.abs(base.gradient + force), 0)
-    known = known._replace(
-        steepness=jnp.maximum(residual, known.steepness / 4),
-        span=jnp.where(pulled_out, jnp.maximum(known.span, distances), known.span),
-    )
-    is_dense = size <= _ALWAYS_DENSE or (size <= _MOST_DENSE and known.slow_solves > 0)
-    if is_dense is not True:
-        measure = active & (careful | (known.slow_solves == 1)) & ~jnp.asarray(is_dense)
-        diagonal = run_if(measure, lambda _: _measured_diagonal(hessian, x), known.diagonal)
-        known = known._replace(diagonal=diagonal)
-
-    damping = damping_of(known)
-    curvatures = leaves.problem.unflatten(known.diagonal + damping)
-    scalings = list(map(Scaling, leaves.regions, leaves.by_leaf(cones), curvatures))
-    root, transpose, ignored, soft = (
-        lambda vector, method=method: leaves.map(method, scalings, vector)
-        for method in (Scaling.root, Scaling.transpose, Scaling.ignored, Scaling.soft)
-    )
-
-    def stiffen(dx: Array) -> Array:
-        return leaves.gather([c.stiffen(r) for c, r in zip(cones, leaves.spread(dx), strict=True)])
-
-    def product(y: Array, hessian: Linear) -> Array:
-        dx = root(y)
-        return transpose(hessian(dx) + stiffen(dx) + damping * dx) + ignored(y)
-
-    def factored(_: Any) -> Any:
-        exact = as_dense(hessian, x)
-        matrix = jax.vmap(transpose)(jax.vmap(transpose)(exact).T)
-        matrix += as_dense(lambda y: product(y, jnp.zeros_like), x)
-        upper, scale = factorize(matrix, rounding.epsilon(x))
-        return (upper.ravel(), scale), jnp.maximum(jnp.diagonal(exact), 0)
-
-    if size <= _MOST_DENSE:
-        nothing = (jnp.zeros_like(x, shape=size * size), x), known.diagonal
-        factor, diagonal = (
-            factored(None) if is_dense is True else run_if(active & is_dense, factored, nothing)
+    def __init__(
+        self,
+        leaves: Leaves,
+        at: Variables,
+        known: Damping | None,
+        guess: Guess | None,
+        relaxation: Relaxation | None,
+    ) -> None:
+        problem, x = leaves.problem, at.x
+        self.problem, self.leaves, self.at, self.guess = problem, leaves, at, guess
+        self.cones = leaves.linearized(at.pairs[: len(leaves.cones)], x)
+        self.rows: Any = relaxation and RowModel(problem, at, relaxation)
+        self.y, self.is_elastic = (
+            (self.rows.y, relaxation.is_elastic) if relaxation else (None, False)
         )
-        known = known._replace(diagonal=diagonal)
+        self.all_cones = self.cones + ([self.rows.cone] if self.rows else [])
+        self.gap = complementarity(at.pairs, x.dtype)
+        self.mu = divide(self.gap, degree(self.all_cones, x.dtype))
 
-    def system(pulls: list[Array], mu: Array, last: Solved) -> tuple[Solved, list[Array]]:
-        pushed = force + leaves.gather(pulls) + divide(mu * sides, _DRIFT * known.span)
-        rhs, accurate, count = (
-            -transpose(base.gradient + pushed),
-            jnp.asarray(is_dense),
-            last.iterations,
-        )
-        y = last.scaled
-        if is_dense is not True:
-            # Forming the Hessian costs about as much as a product for every fourth unknown.
-            most = size // 4 if size <= _MOST_DENSE else _MOST_ITERATIONS
-            shift = rounding.FORMULA * rounding.epsilon(x)
-            forcing = jnp.where(careful, _FORCING**2, _FORCING).astype(x.dtype)
-            # The stiff entries are solved at once, and must not hide what is left of the others.
-            share = jnp.sqrt(divide(dot(soft(rhs), soft(rhs)), dot(rhs, rhs)))
-            forcing *= jnp.clip(5 * share, _FORCING, 1)
-            found = conjugate_gradients(
-                lambda y: product(y, hessian) + shift * y, rhs, forcing, most, active & ~accurate
+        self.gradient = jax.grad(problem.flat_smooth_value)(x)
+        if self.rows:
+            self.gradient = jnp.where(self.is_elastic, 0, self.gradient)
+        self.hessian, self.product = problem.hessian(x, self.y, guess, self.is_elastic)
+        self.curvature = jnp.maximum(self.hessian.diagonal, 0)
+        jacobian = self.rows and self.rows.jacobian
+        self.scales = problem.scales(x, self.y, self.gradient, self.curvature, jacobian)
+        slope = self.gradient + jacobian.rmatvec(self.y) if self.rows else self.gradient
+        self.residual = slope + leaves.gather([cone.force(cone.pair.dual) for cone in self.cones])
+
+        self.rho = self.damping = self.drift = jnp.zeros_like(x)
+        self.known, self.lag = known, jnp.zeros_like(self.mu)
+        steepness = jnp.where(leaves.unbounded(x), jnp.abs(self.residual), 0)
+        sides, distances = leaves.open_sides(x)
+        if known is not None:
+            # On an open side a proof needs each residual below its multiplier, mu / distance.
+            self.lag = jnp.minimum(_FORCING * jnp.max(steepness * distances), self.mu)
+        if self.rows:
+            sizes, power = self.scales.variables, problem.system.powers[0]
+            slopes = jnp.abs(self.gradient) + divide(self.scales.cost, sizes)
+            self.rho = rounding.epsilon(x) ** power * divide(slopes, sizes)
+            # The residual would feed on the multipliers that damping itself inflates.
+            steepness = jnp.abs(self.gradient) + divide(problem.notes, sizes)
+        if known is not None:
+            pulled_out = sides * slope * distances < -self.mu / 2
+            self.known = known = known._replace(
+                steepness=jnp.maximum(steepness, known.steepness / 4),
+                span=jnp.where(pulled_out, jnp.maximum(known.span, distances), known.span),
             )
-            y, count = found.solution, found.iterations
-            accurate |= careful & found.converged
-        if is_dense is True:
-            y = solve_factored(factor, rhs)
-        elif size <= _MOST_DENSE:
-            y = run_if(active & is_dense, lambda _: solve_factored(factor, rhs), y)
-        y -= ignored(y)
-        dx = root(y)
-        return Solved(dx, y, pushed, accurate, count), leaves.spread(dx)
+            self.damping = known.steepness * (known.steepness / known.depth)
+            self.drift = divide(sides, _DRIFT * known.span)
 
-    # On an open side a proof needs each entry's residual below its multiplier, mu / distance. So
-    # mu waits for the residual, unless that has stopped falling.
-    lag = jnp.where(context.idle_steps > 2, 0, _FORCING * jnp.max(residual * distances))
-    # Conjugate gradients skip the predictor, and judge by the last step how far mu can fall.
-    planned = jnp.where(is_dense, 0, jnp.maximum((1 - reached) ** 2, _FORCING / 2) * mu)
-    least_mu = jnp.where(is_warm, mu, jnp.maximum(jnp.minimum(lag, mu), planned))
-    predicts = is_dense if is_warm is False else is_dense & ~is_warm
-    direction = predictor_corrector(cones, system, unsolved(x), least_mu, predicts)
-    dx, iterations = direction.solution.dx, direction.solution.iterations
-    slow = iterations >= (size // 4 if size <= _MOST_DENSE else _ALWAYS_DENSE)
-    known = known._replace(
-        slow_solves=known.slow_solves + (slow | (known.slow_solves > 0)).astype(jnp.int32)
-    )
-    return NewtonStep(direction, dot(dx, stiffen(dx))), known
+    def stiffen(self, dx: Array) -> Array:
+        parts = zip(self.cones, self.leaves.spread(dx), strict=True)
+        return self.leaves.gather([cone.stiffen(part) for cone, part in parts])
 
+    def direction(
+        self, least_mu: Array, predicts: Any, waits: Array, active: Array
+    ) -> tuple[Direction, Array]:
+        """Its ``solution`` is a ``Change``. The Hessian's diagonal is returned too.
 
-def _measured_diagonal(hessian: Linear, x: Array) -> Array:
-    """From random products. Entries within their noise of the typical one are set to it."""
-    diagonal = estimate_diagonal(hessian, x)
-    typical, logs = mean_log(diagonal), jnp.log(jnp.where(diagonal > 0, diagonal, 1))
-    return jnp.where(
-        diagonal > 0, jnp.exp(typical + soft_threshold(logs - typical, jnp.ones_like(x))), 0
-    )
+        Unless it ``predicts``, it aims straight at ``least_mu``. If it ``waits``, ``mu`` falls no
+        faster than the residual.
+        """
+        leaves, rows, x = self.leaves, self.rows, self.at.x
+        diagonal = self.problem.unflatten(self.curvature + self.rho + self.damping)
+        scalings = list(map(Scaling, leaves.regions, leaves.by_leaf(self.cones), diagonal))
+        root, transpose, ignored, soft = (
+            lambda vector, method=method: leaves.map(method, scalings, vector)
+            for method in (Scaling.root, Scaling.transpose, Scaling.ignored, Scaling.soft)
+        )
+        exact = KKT(
+            self.hessian,
+            self.product,
+            lambda dx: self.stiffen(dx) + self.damping * dx,
+            root,
+            transpose,
+            ignored,
+            not any(cone.is_curved for cone in self.cones),
+            *((rows.jacobian, rows.weights(self.scales)) if rows else ()),
+        )
+        kkt = exact._replace(extra=lambda dx: exact.extra(dx) + self.rho * dx) if rows else exact
+        factor = self.problem.system.factorize(kkt, active, self.guess)
+        careful = self.guess is None or self.guess.is_stale
+
+        def system(pulls: list[Array], mu: Array, last: Any) -> tuple[Change, list[Array]]:
+            a = -transpose(
+                self.residual + leaves.gather(pulls[: len(self.cones)]) + mu * self.drift
+            )
+            if rows:  # The predictor, whose mu is 0, need not be accurate.
+                found = rows.solve(exact, factor, a, pulls[-1], active & ((mu > 0) | ~predicts))
+                a -= exact.pull(found.dy)
+            else:
+                # The stiff entries are solved at once, and must not hide what is left of others.
+                share = jnp.clip(
+                    5 * jnp.sqrt(divide(dot(soft(a), soft(a)), dot(a, a))), _FORCING, 1
+                )
+                found = factor.solve(
+                    a, None, jnp.where(careful, _FORCING * share, share) * _FORCING
+                )
+            u = found.u - ignored(found.u)
+            dx, decrement = root(u), dot(a, u)
+            damped = dot(dx, self.damping * dx)
+            shifted = damped + rounding.SIGNIFICANT * rounding.epsilon(u) * dot(u, u)
+            change = Change(
+                dx,
+                found.dy,
+                decrement,
+                dot(dx, self.stiffen(dx)),
+                damped > jnp.abs(decrement) / 2,
+                shifted <= jnp.abs(decrement) / 2,
+                jnp.asarray(found.converged & (careful | factor.is_direct)),
+                jnp.asarray(found.is_slow),
+            )
+            own = [divide(found.dy - pulls[-1], rows.cone.diagonal)] if rows else []
+            return change, leaves.spread(change.dx) + own
+
+        if self.known is not None:
+            # Conjugate gradients skip the predictor. The last step shows how far mu can fall.
+            planned = jnp.maximum((1 - self.known.reached) ** 2, _FORCING / 2) * self.mu
+            floor = jnp.maximum(waits * self.lag, jnp.where(factor.is_direct, 0, planned))
+            least_mu = jnp.maximum(least_mu, jnp.where(predicts, floor, 0))
+        like = Change.none(x, self.y)
+        found = predictor_corrector(
+            self.all_cones, system, like, least_mu, predicts & factor.is_direct
+        )
+        if rows and rows.problem.structure.degree > 1:  # Curvature ties the multipliers to x.
+            found = found._replace(lengths=jnp.full(2, jnp.min(found.lengths)))
+        return found, jnp.maximum(factor.diagonal, 0)

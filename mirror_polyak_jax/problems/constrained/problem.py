@@ -4,40 +4,32 @@ Its Lagrangian is ``f(x) + <y, c(x) - side>``, where a positive multiplier goes 
 and a negative one with the lower.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mirror_polyak_jax.core.linalg import as_dense, estimate_diagonal, hessian_product
-from mirror_polyak_jax.core.numerics import clamp, divide, dot, largest_entry, matmul
+from mirror_polyak_jax.core.linalg import Linear, hessian_product
+from mirror_polyak_jax.core.numerics import clamp, divide, dot, largest_entry
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.core.structure import Structure, joined
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.geometry.sets.box import Box
+from mirror_polyak_jax.newton import system_for
+from mirror_polyak_jax.newton.system import Guess, Hessian, NewtonSystem
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.constrained.constraint import opened
 from mirror_polyak_jax.problems.constrained.quadratic_form import QuadraticForm
 from mirror_polyak_jax.problems.constrained.rows import Rows
 from mirror_polyak_jax.problems.constrained.units import common_factor, proportions, row_sizes
 from mirror_polyak_jax.problems.objective import Objective
-from mirror_polyak_jax.problems.probed import Probe, Probed
+from mirror_polyak_jax.problems.probed import Probe, Probed, Scales
 from mirror_polyak_jax.problems.start import as_warm_start
 
-# The Hessian of a function that is not separable is formed for up to this many unknowns.
-_MOST_DENSE = 2500
 # Several copies of a matrix of this order take a few GB, and its factorisation several seconds.
 _LARGEST_SYSTEM = 10_000
-
-
-class Hessian(NamedTuple):
-    """``matrix`` is None if it is diagonal, or too large. Then ``diagonal`` may be an estimate."""
-
-    diagonal: Array
-    matrix: Array | None
 
 
 class Prepared(NamedTuple):
@@ -51,7 +43,7 @@ class Prepared(NamedTuple):
         units: The natural size of each variable, which is 0 if its bounds fix it.
         row_units: That of each row, which is 0 if it is empty and satisfied.
         least_terms: The size of a row's terms where each variable has its ``least_sizes``.
-        horizon: The furthest of all sides, bounds and minima of the curvature, in those units.
+        furthest: The largest of all sides, bounds and minima of the curvature, in those units.
     """
 
     lower: Array
@@ -62,15 +54,7 @@ class Prepared(NamedTuple):
     units: Array
     row_units: Array
     least_terms: Array
-    horizon: Array
-
-
-class Scales(NamedTuple):
-    """The size of each variable and row at a point, and the mean ``price`` of one such size."""
-
-    variables: Array
-    rows: Array
-    price: Array
+    furthest: Array
 
 
 class Constrained(Probed):
@@ -80,6 +64,7 @@ class Constrained(Probed):
         multipliers: Those of a warm start.
     """
 
+    has_rows = True
     rows: Rows
     prepared: Any = None
     multipliers: Any = None
@@ -108,14 +93,11 @@ class Constrained(Probed):
 
     @property
     def is_programme(self) -> bool:
-        """Whether it is a linear or quadratic programme, for which Newton's model is exact."""
         return self.is_quadratic and self.has_affine_rows
 
     @property
-    def solves_in_rows(self) -> bool:
-        """Whether Newton's system is reduced to the multipliers, and not to the variables."""
-        rows, size = self.rows.size, self.size
-        return rows < size if self.structure.separable else size > max(_MOST_DENSE, 2 * rows)
+    def system(self) -> NewtonSystem:
+        return system_for(self.size, self.rows.size, self.structure.separable)
 
     def is_valid(self) -> Any:
         return super().is_valid() & self.rows.is_valid(self.dtype)
@@ -163,27 +145,20 @@ class Constrained(Probed):
         known = self.prepared and self.prepared.jacobian
         return known or self.rows.jacobian(self.as_variables(x), x.dtype)
 
-    def curved_terms(self, x: Array, y: Array) -> Array:
-        """The Lagrangian, up to an affine function."""
-        value = self.flat_smooth_value(x)
+    def curved_terms(self, x: Array, y: Any, is_elastic: Any = False) -> Array:
+        # An objective that is left out may be NaN here, which must not reach the derivatives.
+        value = self.flat_smooth_value(jnp.where(is_elastic, lax.stop_gradient(x), x))
+        value = jnp.where(is_elastic, 0, value)
         return value if self.has_affine_rows else value + dot(y, self.values(x))
 
-    def hessian(self, x: Array, y: Array) -> tuple[Hessian, Callable[[Array], Array]]:
-        """The Lagrangian's, and the product with it."""
-        product = hessian_product(lambda x: self.curved_terms(x, y), x)
-        if self.prepared is not None and self.is_programme:
-            hessian = self.prepared.hessian
-        elif self.structure.separable:
-            hessian = Hessian(product(jnp.ones_like(x)), None)
-        elif self.solves_in_rows:
-            hessian = Hessian(estimate_diagonal(product, x), None)
-        else:
-            matrix = getattr(self.function, "matrix", None) if self.is_programme else None
-            matrix = as_dense(product, x) if matrix is None else (matrix + matrix.T) / 2
-            hessian = Hessian(jnp.diagonal(matrix), matrix)
-        if hessian.matrix is not None:
-            return hessian, lambda v: matmul(hessian.matrix, v)
-        return hessian, (lambda v: hessian.diagonal * v) if self.structure.separable else product
+    def hessian(
+        self, x: Array, y: Any, guess: Guess | None = None, is_elastic: Any = False
+    ) -> tuple[Hessian, Linear]:
+        if self.prepared is None or not self.is_programme:
+            return super().hessian(x, y, guess, is_elastic)
+        hessian = jax.tree.map(lambda part: jnp.where(is_elastic, 0, part), self.prepared.hessian)
+        product = hessian_product(lambda x: self.curved_terms(x, y, is_elastic), x)
+        return hessian, self.system.product(hessian, product)
 
     def misses(self, values: Array) -> Array:
         """By how much each row is above its upper side or, if negative, below its lower."""
@@ -198,10 +173,7 @@ class Constrained(Probed):
         units = self.prepared.units * jnp.maximum(epsilon(x) ** 0.25 * self.extent(x), 1)
         return jnp.where(units > 0, jnp.abs(x) + units, 0)
 
-    def scales(
-        self, x: Array, y: Array, gradient: Array, curvature: Array, jacobian: Operator
-    ) -> Scales:
-        """``gradient`` is the objective's, and ``curvature`` the diagonal of the Hessian."""
+    def scales(self, x: Array, y: Any, gradient: Array, curvature: Any, jacobian: Any) -> Scales:
         sizes = self.sizes(x)
         rows = row_sizes(jacobian, sizes)
         # A curved row's unit is from the start, where it may have been far steeper.
@@ -212,15 +184,15 @@ class Constrained(Probed):
         # An entropy's curvature holds only as far as its edge is away.
         bends = curvature * (sizes if self.is_programme else reach)
         own = dot(jnp.abs(gradient) + self.l1_weights(), reach) + dot(bends, sizes)
-        price = (own + dot(jnp.abs(y), rows)) / (x.size + y.size)
-        return Scales(sizes, rows, jnp.where(price > 0, price, 1))
+        cost = (own + dot(jnp.abs(y), rows)) / (x.size + y.size)
+        return Scales(sizes, rows, jnp.where(cost > 0, cost, 1))
 
     @property
     def least_sizes(self) -> Array:
         return jnp.minimum(self.prepared.units, 1)
 
     def prepare(self, *, moments: bool) -> Self:
-        order = self.rows.size if self.solves_in_rows else self.size
+        order = self.system.order(self.size, self.rows.size)
         if order > _LARGEST_SYSTEM:
             raise ValueError(
                 f"constraints: {self.size:,} unknowns and {self.rows.size:,} rows need a dense "
@@ -277,7 +249,7 @@ def _prepare(problem: Constrained) -> Prepared:
     others = [divide(room, lengths), divide(most - least, units), divide(slopes, curvature * units)]
     factor = common_factor(distances, jnp.concatenate(others))
     far = jnp.concatenate([distances, *others, divide(least, units), divide(most, units)])
-    horizon = jnp.maximum(largest_entry(jnp.where(jnp.isfinite(far), far, 0)) / factor, 1)
+    furthest = jnp.maximum(largest_entry(jnp.where(jnp.isfinite(far), far, 0)) / factor, 1)
     units = jnp.minimum(factor * units, most - least)
     row_units = row_sizes(jacobian, units)
     # A row with no slope here is sized by its distance from its side.
@@ -296,5 +268,5 @@ def _prepare(problem: Constrained) -> Prepared:
         units,
         jnp.where(row_units > 0, row_units, flat),
         row_sizes(jacobian, jnp.minimum(units, 1)),
-        horizon,
+        furthest,
     )

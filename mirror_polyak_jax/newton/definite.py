@@ -11,7 +11,6 @@ from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.factorizations import cholesky, solve_triangular
 from mirror_polyak_jax.core.loops import while_loop
 from mirror_polyak_jax.core.numerics import divide, dot
-from mirror_polyak_jax.problems.constrained.problem import Hessian
 
 
 class Definiteness:
@@ -23,8 +22,7 @@ class Definiteness:
         concavity: If that is only the rounding of float32, what the diagonal lacks. Otherwise 0.
     """
 
-    def __init__(self, hessian: Hessian) -> None:
-        diagonal, matrix = hessian
+    def __init__(self, diagonal: Array, matrix: Array | None) -> None:
         self.scale, self.factor = divide(1, jnp.sqrt(diagonal)), None
         self.is_convex, self.concavity = ~jnp.any(diagonal < 0), jnp.zeros_like(diagonal)
         if matrix is None:

@@ -1,0 +1,103 @@
+"""The rows' block of the Newton system.
+
+An inequality has slacks in a cone, and an equality a free multiplier. Proximal terms ``rho`` on
+``x`` and ``delta`` on the multipliers keep the system regular when rows are dependent, when the
+feasible set has no interior, and when nothing curves. They are small against the sizes at the
+current point, so no step depends on any units. A round of refinement removes most of their effect.
+
+Reference: Schwan and others, "PIQP: A proximal interior-point quadratic programming solver", 2023.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.core.loops import fori_loop
+from mirror_polyak_jax.core.numerics import divide
+from mirror_polyak_jax.core.rounding import SIGNIFICANT, epsilon
+from mirror_polyak_jax.interior.cone import Pair
+from mirror_polyak_jax.interior.orthant import Bounds
+from mirror_polyak_jax.methods.barrier.leaves import Variables
+from mirror_polyak_jax.newton.system import KKT, Factor, Solved
+from mirror_polyak_jax.problems.constrained.problem import Constrained
+from mirror_polyak_jax.problems.constrained.units import row_sizes
+from mirror_polyak_jax.problems.probed import Scales
+
+
+class Relaxation(NamedTuple):
+    """How the method departs from the rows as they were stated.
+
+    Attributes:
+        offset: By how much each may miss its side, because the data disagree by their rounding.
+        share: The share of its usual ``delta`` that each has.
+        is_elastic: Whether the objective is dropped, and each misses in proportion to its
+            multiplier. That is the least squares of the misses, whose solution is feasible or else
+            proves a conflict.
+    """
+
+    offset: Array
+    share: Array
+    is_elastic: Array
+
+
+def row_cone(problem: Constrained) -> Bounds:
+    """Rows that are empty and satisfied are left open."""
+    lower, upper, counts = *problem.prepared[:2], problem.prepared.row_units > 0
+    return Bounds(jnp.where(counts, lower, -jnp.inf), jnp.where(counts, upper, jnp.inf))
+
+
+class RowModel:
+    """The rows, linearised at a point."""
+
+    def __init__(self, problem: Constrained, at: Variables, relaxation: Relaxation) -> None:
+        self.problem, self.x, self.relaxation = problem, at.x, relaxation
+        self.values, self.jacobian = problem.values(at.x), problem.jacobian(at.x)
+        cone, pair = row_cone(problem), at.pairs[-1]
+        # The residual goes into the system, where it meets delta, and not into the cone.
+        self.cone = cone.at(pair, cone.argument(pair.slack))
+        self.y = at.free + cone.force(pair.dual)
+        self.counts = cone.fixed | cone.present[0] | cone.present[1]
+        target = jnp.where(cone.fixed, cone.lower, cone.argument(pair.slack)) + relaxation.offset
+        units = problem.prepared.row_units
+        self.elasticity = jnp.where(relaxation.is_elastic, units**2 / problem.notes, 0)
+        self.residual = jnp.where(self.counts, self.values - target, 0) - self.elasticity * self.y
+
+    def weights(self, scales: Scales) -> Array:
+        """The stiffness of each row's cone, in series with ``1 / delta``."""
+        unit = divide(scales.rows, jnp.abs(self.y) + divide(scales.cost, scales.rows))
+        delta = epsilon(unit) ** self.problem.system.powers[1] * self.relaxation.share * unit
+        stiffness = self.cone.diagonal
+        delta = jnp.where(self.relaxation.is_elastic, self.elasticity, delta)
+        return jnp.where(self.cone.fixed, divide(1, delta), stiffness / (1 + delta * stiffness))
+
+    def solve(self, exact: KKT, factor: Factor, a: Array, pull: Array, refines: Array) -> Solved:
+        """``exact`` is the system that ``factor`` solves, without its proximal terms."""
+        softness = divide(1, self.cone.diagonal)
+        b = -self.residual - softness * pull
+
+        def improve(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+            u, dy = old
+            top = a - exact.top_left(u) - exact.pull(dy)
+            bottom = b - exact.push(u) + (softness + self.elasticity) * dy
+            # Two rounds then leave half of the digits.
+            change = factor.solve(top, bottom, epsilon(a) ** 0.25)
+            return u + change.u, dy + change.dy
+
+        start = jnp.zeros_like(a), jnp.zeros_like(b)
+        return Solved(*fori_loop(jnp.where(refines, 2, 1), improve, start))
+
+    def share_after(self, dx: Array, dy: Array, move: Pair, scales: Scales, gap: Any) -> Array:
+        """Less for a row that ``delta`` kept the step from meeting, or else more.
+
+        That happens if the row's size overstates how far ``x`` has to move, as after a shift.
+        """
+        share, eps, y = self.relaxation.share, epsilon(dx), jnp.abs(self.y)
+        change = jnp.where(self.cone.present[0], move.slack[0], -move.slack[1])
+        left = jnp.where(self.counts, jnp.abs(self.residual + self.jacobian.matvec(dx) - change), 0)
+        terms = row_sizes(self.jacobian, jnp.abs(self.x)) + jnp.abs(self.values)
+        is_soft = (left > jnp.abs(self.residual) / 10 + eps * terms) & (10 * y * left > gap)
+        is_soft &= jnp.abs(self.y + dy) <= 2 * y  # Or else the multiplier is doing its part.
+        # Any stiffer, and the rounding of the row would move its multiplier.
+        least = jnp.minimum(SIGNIFICANT * eps**0.5 * divide(terms, scales.rows) + eps**2, share)
+        return jnp.clip(jnp.where(is_soft, share / 100, 2 * share), least, 1)

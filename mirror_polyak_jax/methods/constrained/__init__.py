@@ -1,1 +1,0 @@
-"""The methods for a problem with constraints."""

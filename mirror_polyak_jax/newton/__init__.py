@@ -1,0 +1,20 @@
+"""Newton systems: the ways to hold a Hessian, and to solve the optimality conditions with it."""
+
+from mirror_polyak_jax.newton.by_products import Adaptive, ByProducts
+from mirror_polyak_jax.newton.dense import Dense
+from mirror_polyak_jax.newton.in_rows import InRows
+from mirror_polyak_jax.newton.system import NewtonSystem
+
+# With no rows, the Hessian is always formed up to the first size, and may be up to the second.
+_ALWAYS_DENSE, _MAY_BE_DENSE = 48, 1024
+# Rows need accurate solves, which products give only slowly. So then it is formed up to this size.
+_DENSE_WITH_ROWS = 2500
+
+
+def system_for(size: int, rows: int, is_separable: bool) -> NewtonSystem:
+    """The cheapest for so many unknowns and rows. A separable function has a diagonal Hessian."""
+    if is_separable:
+        return InRows(True) if rows < size else Dense(True)
+    if size <= (max(_DENSE_WITH_ROWS, 2 * rows) if rows else _ALWAYS_DENSE):
+        return Dense(False)
+    return Adaptive(False) if size <= _MAY_BE_DENSE else ByProducts(False)
