@@ -288,15 +288,19 @@ class LagrangianBound(CutBound):
             rows = check_rows(problem, self.contract, x, values, jacobian)
             return value, gain, rows.violation, rows.hold, rows.are_tight
 
-        values, gains, violations, hold, tight = jax.lax.map(examine, jnp.stack([x, candidate]))
-        # A point's own gap counts what its violation gains twice over, which leaves room for more.
-        room = jnp.where(gap == score.gap, 2 * gains[0], 0) + score.noise + score.resolution
-        better = (values[1] + 2 * gains[1] <= values[0] + room) & jnp.isfinite(values[1])
-        better &= problem.admits(candidate) & (tight[1] | (hold[1] & ~tight[0]))
-        better &= score.violation == 0
-        x, value, violation = select(
-            better, (candidate, values[1], violations[1]), (x, score.value, violations[0])
-        )
+        value = score.value
+        if problem.has_exact_edges:
+            values, gains, violations, hold, tight = jax.lax.map(examine, jnp.stack([x, candidate]))
+            # A point's own gap counts what its violation gains twice, which leaves room for more.
+            room = jnp.where(gap == score.gap, 2 * gains[0], 0) + score.noise + score.resolution
+            better = (values[1] + 2 * gains[1] <= values[0] + room) & jnp.isfinite(values[1])
+            better &= problem.admits(candidate) & (tight[1] | (hold[1] & ~tight[0]))
+            better &= score.violation == 0
+            x, value, violation = select(
+                better, (candidate, values[1], violations[1]), (x, value, violations[0])
+            )
+        else:
+            violation = examine(x)[2]
         y = jnp.where(ledger.status == RUNNING, y, ledger.culprits)
         score = score._replace(
             value=value,

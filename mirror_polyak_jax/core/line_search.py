@@ -71,8 +71,8 @@ def wolfe_search(
     """1 if that is accepted and not far past the minimum. Else a length near the minimum, or 0.
 
     A function that is nearly straight between sharp bends has its minimum in a bend, and only there
-    does the Hessian show it. ``attempt(t)`` says whether it accepts ``t``, and gives the next length
-    and the slope, over the size of the first.
+    does the Hessian show it. ``attempt(t)`` says whether it accepts ``t``, and gives the next
+    length and the slope, over the size of the first.
     """
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:

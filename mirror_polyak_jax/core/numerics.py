@@ -23,6 +23,8 @@ def as_float(x: Any) -> Array:
 
 def like(value: Any, x: Array) -> Array:
     """``value`` with the dtype, shape and sharding of ``x``."""
+    if isinstance(value, int | float):
+        return lax.full_like(x, value)
     return jnp.zeros_like(x) + jnp.broadcast_to(jnp.asarray(value, x.dtype), x.shape)
 
 

@@ -3,6 +3,7 @@
 import os
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.extend import core
 
 from mirror_polyak_jax.core.programs import inner_programs
@@ -33,13 +34,26 @@ class Shape(NamedTuple):
 def shape_of(jaxpr: Any, varies: list[bool]) -> Shape:
     """``varies`` says which inputs are the function's variables."""
     moving = {var for var, flag in zip(jaxpr.invars, varies, strict=True) if flag}
-    shapes = [Shape(False, False)]
+    shapes, used = [Shape(False, False)], set(_variables(jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if used & {*equation.outvars} and equation.primitive.name != "stop_gradient":
+            used.update(_variables(equation.invars))
+    positive: set[Any] = set()  # The absolute value of a sum of exponentials has no kink.
     for equation in jaxpr.eqns:
+        name, is_positive = equation.primitive.name, positive & {*_variables(equation.invars)}
+        positive.update(
+            equation.outvars if name == "exp" or (name == "reduce_sum" and is_positive) else ()
+        )
         flags = [not isinstance(v, core.Literal) and v in moving for v in equation.invars]
-        if any(flags):
-            shapes.append(_shape_of_equation(equation, flags))
+        # What has no gradient only shifts a formula, as the maximum in logsumexp does.
+        if any(flags) and equation.primitive.name != "stop_gradient" and used & {*equation.outvars}:
+            shapes += [] if name == "abs" and is_positive else [_shape_of_equation(equation, flags)]
             moving.update(equation.outvars)
     return Shape(*map(any, zip(*shapes, strict=True)))
+
+
+def _variables(atoms: Any) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
 def _shape_of_equation(equation: Any, flags: list[bool]) -> Shape:
@@ -50,7 +64,8 @@ def _shape_of_equation(equation: Any, flags: list[bool]) -> Shape:
         return Shape(False, False)
     if name in _BILINEAR.split() or (name == "div" and not flags[1]):
         return Shape(sum(flags) > 1, False)
-    if name in _SMOOTH.split() or function in _SMOOTH_FUNCTIONS.split():
+    exponent = getattr(equation.invars[-1], "val", 0) if name == "pow" else 0
+    if name in _SMOOTH.split() or np.all(exponent >= 2) or function in _SMOOTH_FUNCTIONS.split():
         return Shape(True, False)
     if name in _KINKED.split():
         return Shape(False, name != "select_n" or flags[0])

@@ -21,12 +21,7 @@ from mirror_polyak_jax.solvers.history import first_history, pad_history, write_
 from mirror_polyak_jax.solvers.options import Options
 from mirror_polyak_jax.solvers.pace import Pace, first_pace, update_pace
 from mirror_polyak_jax.solvers.progress import report_progress
-from mirror_polyak_jax.solvers.records import (
-    Records,
-    first_records,
-    polished_records,
-    update_records,
-)
+from mirror_polyak_jax.solvers.records import Records, first_records, is_no_worse, update_records
 from mirror_polyak_jax.solvers.stopping import Settling, StoppingRule
 from mirror_polyak_jax.status import RUNNING, Status
 
@@ -47,6 +42,14 @@ class Loop(NamedTuple):
     highest: Array
     last: Any
     average: Any
+
+
+class Standing(NamedTuple):
+    """Whether a solve has met its ``tolerance``, or else can stop on the method's estimate."""
+
+    tolerance: Array
+    is_proved: Array
+    is_stationary: Any
 
 
 class Run(NamedTuple):
@@ -113,52 +116,52 @@ class Driver:
         loop = Loop(steps, ending, current, state, records, pace, settling, highest, x, x)
         return Run(first, loop)
 
-    def advance(self, run: Run) -> tuple[Run, History | None]:
+    def advance(self, run: Run) -> tuple[Run, Standing, History | None]:
         """Takes up to ``max_steps`` steps."""
         rule, before = self._rule(run.first), run.loop.steps
         max_steps = jnp.asarray(self.options.max_steps, jnp.int32)
-        polishes = self.method.polishes(run.loop.method) is not False
 
-        def flags(loop: Loop) -> tuple[Array, Array]:
+        def flags(loop: Loop, standing: Standing) -> tuple[Array, Any]:
             """Whether a step is to be taken, and whether it is one of a polish."""
-            done = self._is_proved(rule, loop) | self._is_stationary(rule, loop)
-            running, is_over = (loop.ending == RUNNING) & ~done, jnp.zeros((), bool)
-            if polishes:
-                is_over = jnp.where(
-                    loop.ending == RUNNING, done, loop.ending == Status.PRECISION_LIMIT
-                )
-                is_over &= self.method.polishes(loop.method)
-            return (running | is_over) & (loop.steps - before < max_steps), is_over
+            done, is_running = standing.is_proved | standing.is_stationary, loop.ending == RUNNING
+            is_over = self.method.polishes(loop.method)
+            if is_over is not False:
+                is_over &= jnp.where(is_running, done, loop.ending == Status.PRECISION_LIMIT)
+            return ((is_running & ~done) | is_over) & (loop.steps - before < max_steps), is_over
 
-        def step(carry: tuple[Any, Loop, History | None]) -> tuple[Any, Loop, History | None]:
-            (running, is_over), old, history = carry
-            loop, stepsize = self._step(rule, old, running, polishes and is_over)
+        def step(carry: Any) -> Any:
+            old, standing, history = carry
+            loop, stepsize = self._step(rule, old, standing.tolerance, *flags(old, standing))
             if history is not None:
                 index = jnp.where(loop.steps > old.steps, loop.steps - before, -1)
                 history = write_history(history, index, loop.current.score, stepsize)
-            self.report(run, loop.steps, loop.records.score.gap, self._tolerance(rule, loop), False)
-            return flags(loop), loop, history
+            standing = self._standing(rule, loop)
+            self.report(run, loop.steps, loop.records.gap, standing.tolerance, done=False)
+            return loop, standing, history
 
         history = first_history(run.loop.current.score, self.options.history_size)
-        start = flags(run.loop), run.loop, history
-        _, loop, history = packed_while_loop(lambda carry: carry[0][0], step, start)
-        return Run(run.first, loop), history and pad_history(history, loop.steps - before)
+        start = run.loop, self._standing(rule, run.loop), history
+        loop, standing, history = packed_while_loop(lambda c: flags(*c[:2])[0], step, start)
+        return Run(run.first, loop), standing, history and pad_history(history, loop.steps - before)
 
-    def conclude(self, run: Run, history: History | None, is_chunk: bool) -> tuple[Solution, Array]:
+    def conclude(
+        self, run: Run, standing: Standing, history: History | None, is_chunk: bool
+    ) -> tuple[Solution, Array]:
         """The solution, in the problem's own variables, and ``atol + rtol * |value|``."""
         rule, loop, certificate = self._rule(run.first), run.loop, self.certificate
-        answer, score = certificate.conclude(*loop.records, run.first.best, loop.current.ledger)
+        best, bound, _ = loop.records
+        answer, score = certificate.conclude(best, bound, run.first.best, loop.current.ledger)
         if certificate.is_on_trust and score.lost is not None:
             # A value below f_min by no more than the function's own rounding refutes nothing.
             is_noise = (loop.ending == Status.F_MIN_TOO_HIGH) & (
                 jnp.abs(score.excess) <= score.lost
             )
             loop = loop._replace(ending=jnp.where(is_noise, Status.PRECISION_LIMIT, loop.ending))
-        feasible = certificate.admits(*(record.variables for record in loop.records))
+        feasible = certificate.admits(best.variables, bound.variables)
         gap = jnp.where(~_is_void(loop.ending) & score.is_finite & feasible, score.gap, jnp.inf)
         # A gap that met the tolerance in the loop, and no longer does, was made of rounding.
-        met = self._is_proved(rule, loop) & (loop.ending == RUNNING)
-        lost = met & ~(gap <= self._tolerance(rule, loop))
+        met = standing.is_proved & (loop.ending == RUNNING)
+        lost = met & ~(gap <= standing.tolerance)
         ending = jnp.where(lost, Status.PRECISION_LIMIT, loop.ending)
         # Steps that only tell 0 from a tiny minimiser are not required. A chunk must not end early.
         lenient, settling = loop.settling.at_zero & (not is_chunk), loop.settling
@@ -173,7 +176,7 @@ class Driver:
         success = (gap <= tolerance) & jnp.isfinite(gap)
         status = jnp.where(met, Status.PRECISION_LIMIT, Status.MAX_STEPS)
         status = jnp.where(ending == RUNNING, status, ending)
-        status = jnp.where(self._is_stationary(rule, loop), Status.STATIONARY, status)
+        status = jnp.where(standing.is_stationary, Status.STATIONARY, status)
         status = jnp.where(score.is_finite | _is_void(ending), status, Status.NON_FINITE)
         # Only a start that was not finite leaves anything to clean, and the status says so.
         answer, last, average, tolerance = finite_part((answer, loop.last, loop.average, tolerance))
@@ -197,10 +200,9 @@ class Driver:
         return solution, jnp.maximum(asked, jnp.where(solution.converged, tolerance, 0))
 
     def _step(
-        self, rule: StoppingRule, loop: Loop, active: Array, is_over: Any
+        self, rule: StoppingRule, loop: Loop, tolerance: Array, active: Array, is_over: Any
     ) -> tuple[Loop, Array]:
         problem, certificate, old = self.problem, self.certificate, loop.current
-        tolerance = self._tolerance(rule, loop)
         context = Context(tolerance, active, loop.pace.slow_steps, loop.pace.idle_steps, is_over)
         proposal = self.method.ask(problem, old, loop.method, context)
         scored = certificate.assess(proposal.points, active, old.ledger)
@@ -213,15 +215,15 @@ class Driver:
         chex.assert_trees_all_equal_shapes_and_dtypes((old, loop.method), (current, outcome.state))
         estimate = certificate.trusted(outcome.estimate, scored.score).astype(tolerance.dtype)
         estimate = jnp.where(outcome.may_stop, estimate, jnp.inf)
-        records, improved = update_records(loop.records, seen, (estimate, loop.settling.estimate))
+        verdict = None
         if is_over is not False:
-            error = jnp.minimum(loop.records.score.gap, loop.settling.estimate)
-            best, liked = polished_records(loop.records, scored, seen, error, tolerance)
-            liked &= outcome.may_stop
-            taken = best, current._replace(ledger=old.ledger), estimate, liked
-            kept = select(liked, taken, (loop.records, old, estimate + jnp.inf, liked))
-            usual = records, current, estimate, improved
-            records, current, estimate, improved = select(is_over, kept, usual)
+            liked = is_no_worse(loop.records, scored, loop.settling.estimate, tolerance)
+            verdict = is_over, liked & outcome.may_stop
+            current = select(is_over & ~verdict[1], old, current)
+            current = current._replace(ledger=select(is_over, old.ledger, scored.ledger))
+            estimate = jnp.where(is_over & ~verdict[1], jnp.inf, estimate)
+        estimates = estimate, loop.settling.estimate
+        records, improved = update_records(loop.records, seen, estimates, verdict)
 
         counted = current.score.is_finite & ((outcome.ending == RUNNING) | improved)
         steps = loop.steps + counted.astype(jnp.int32)
@@ -273,18 +275,16 @@ class Driver:
     def _rule(self, first: Records) -> StoppingRule:
         return StoppingRule(self.certificate, self.options, first)
 
-    def _tolerance(self, rule: StoppingRule, loop: Loop) -> Array:
-        return rule.tolerance(loop.records.score, loop.settling, loop.pace, loop.steps, loop.ending)
-
-    def _is_proved(self, rule: StoppingRule, loop: Loop) -> Array:
+    def _standing(self, rule: StoppingRule, loop: Loop) -> Standing:
         score = loop.records.score
-        is_small = (score.gap <= self._tolerance(rule, loop)) & (score.gap < jnp.inf)
-        return is_small & (score.is_tight is None or score.is_tight)
-
-    def _is_stationary(self, rule: StoppingRule, loop: Loop) -> Any:
-        if self.certificate.expects_proof is True:
-            return False
-        return rule.is_stationary(loop.records.score, loop.settling, loop.ending)
+        tolerance = rule.tolerance(score, loop.settling, loop.pace, loop.steps, loop.ending)
+        is_proved = (score.gap <= tolerance) & (score.gap < jnp.inf)
+        is_stationary = self.certificate.expects_proof is not True and rule.is_stationary(
+            score, loop.settling, loop.ending
+        )
+        return Standing(
+            tolerance, is_proved & (score.is_tight is None or score.is_tight), is_stationary
+        )
 
     def report(self, start: Run, steps: Array, gap: Array, tolerance: Array, done: bool) -> None:
         """Calls ``progress``, if there is one."""

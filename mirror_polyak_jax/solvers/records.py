@@ -17,28 +17,30 @@ from mirror_polyak_jax.core.numerics import select
 
 
 class Records(NamedTuple):
-    """``best`` holds a primal point, and ``bound`` a witness."""
+    """``best`` holds a primal point, ``bound`` a witness, and ``gap`` what they prove together."""
 
     best: Record
     bound: Record
+    gap: Array
 
     @property
     def score(self) -> Score:
-        """That of the best point, with the gap that the best bound gives it."""
-        return self.best.score._replace(gap=gap_between(self.bound.score, self.best.score))
+        return self.best.score._replace(gap=self.gap)
 
 
 def first_records(certificate: Certificate, iterate: Iterate) -> Records:
-    return Records(*(Record(part, iterate.score) for part in certificate.split(iterate.points)))
+    best, bound = (Record(part, iterate.score) for part in certificate.split(iterate.points))
+    return Records(best, bound, iterate.score.gap)
 
 
 def update_records(
-    records: Records, seen: Records, estimates: tuple[Any, Any] = (jnp.inf, jnp.inf)
+    records: Records, seen: Records, estimates: Any = (jnp.inf, jnp.inf), verdict: Any = None
 ) -> tuple[Records, Array]:
     """Also says whether the best point has changed.
 
     ``estimates`` are the method's, of the new gap and of the old. They decide only between points
-    that no value and no proof tells apart.
+    that no value and no proof tells apart. A ``verdict`` is a pair: whether it decides instead, and
+    whether it takes the new point.
     """
     new, old = seen.best.score, records.best.score
     lower = new.value < old.value
@@ -50,25 +52,21 @@ def update_records(
         )
     else:
         # A violation within the tolerance can buy a lower value, but not a lower gap.
-        errors = jnp.minimum(new.gap, estimates[0]), jnp.minimum(records.score.gap, estimates[1])
+        errors = jnp.minimum(new.gap, estimates[0]), jnp.minimum(records.gap, estimates[1])
         better = jnp.where(errors[0] == errors[1], lower, errors[0] < errors[1])
         better = jnp.where(new.violation == old.violation, better, new.violation < old.violation)
     improved = new.is_finite & (better | ~old.is_finite)
+    improved = improved if verdict is None else jnp.where(*verdict, improved)
     best = select(improved, seen.best, records.best)
     gaps = [gap_between(bound.score, best.score) for bound in (seen.bound, records.bound)]
     tighter = new.is_finite & ((gaps[0] < gaps[1]) | (improved & ~(gaps[0] > gaps[1])))
-    return Records(best, select(tighter, seen.bound, records.bound)), improved
+    bound, gap = select(tighter, (seen.bound, gaps[0]), (records.bound, gaps[1]))
+    return Records(best, bound, gap), improved
 
 
-def polished_records(
-    records: Records, scored: Iterate, seen: Records, error: Array, tolerance: Array
-) -> tuple[Records, Array]:
-    """With the point seen as the best, and whether it is no worse, to within rounding.
-
-    ``error`` is the best point's gap, or the estimate of it.
-    """
-    new, rise = scored.score, scored.tangent.gap - error
-    tighter = new.gap <= gap_between(records.bound.score, new)
-    polished = Records(seen.best, select(tighter, seen.bound, records.bound))
-    keeps_proof = polished.score.gap <= jnp.maximum(records.score.gap, tolerance)
-    return polished, new.is_finite & new.is_tight & (rise <= new.resolution) & keeps_proof
+def is_no_worse(records: Records, polished: Iterate, estimate: Array, tolerance: Array) -> Array:
+    """To within rounding. ``estimate`` is the method's, of the best point's gap."""
+    new, rise = polished.score, polished.tangent.gap - jnp.minimum(records.gap, estimate)
+    gap = jnp.minimum(new.gap, gap_between(records.bound.score, new))
+    keeps_proof = gap <= jnp.maximum(records.gap, tolerance)
+    return new.is_finite & new.is_tight & (rise <= new.resolution) & keeps_proof

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mirror_polyak_jax.certificates.base import Record
+from mirror_polyak_jax.certificates.base import Record, gap_between
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.loops import Packing
 from mirror_polyak_jax.core.numerics import largest_entry, select
@@ -86,7 +86,7 @@ def _rebuilt(driver: Driver, stable: checkpoint.Stable) -> Run:
 def _checked(driver: Driver, cache: _Cache, intact: Array | None) -> Run:
     certificate, (first, loop) = driver.certificate, cache.run
     pair = loop.records.best.variables, loop.records.bound.variables
-    others = certificate.split(loop.current.points), tuple(r.variables for r in first)
+    others = certificate.split(loop.current.points), tuple(r.variables for r in first[:2])
     placed = [certificate.project(*stored) for stored in (pair, *others)]
     moves = jax.tree.map(jnp.subtract, placed, [pair, *others])
     reproducible = rounding.reproducibility(cache.value)
@@ -121,4 +121,5 @@ def _checked(driver: Driver, cache: _Cache, intact: Array | None) -> Run:
         Status.INVALID_INPUT,
         driver.ending(fresh, loop.ending, loop.highest, loop.settling.change),
     )
-    return Run(first, loop._replace(records=Records(best, bound), ending=ending.astype(jnp.int32)))
+    records = Records(best, bound, gap_between(bound.score, best.score))
+    return Run(first, loop._replace(records=records, ending=ending.astype(jnp.int32)))

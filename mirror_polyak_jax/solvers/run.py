@@ -74,8 +74,8 @@ def _search(
         start = driver.begin(driver.assess_start())
     else:
         start = resume.restore(driver, stored)
-    end, history = driver.advance(start)
-    solution, nominal = driver.conclude(end, history, is_chunk=stored is not None)
+    end, standing, history = driver.advance(start)
+    solution, nominal = driver.conclude(end, standing, history, is_chunk=stored is not None)
     driver.report(start, solution.steps, solution.gap, solution.tolerance, done=True)
     return dataclasses.replace(solution, state=resume.store(driver, end, solution)), nominal
 

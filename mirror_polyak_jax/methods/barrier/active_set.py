@@ -22,6 +22,7 @@ from mirror_polyak_jax.core.numerics import clamp, divide, like
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.geometry.sets.base import ConvexSet
+from mirror_polyak_jax.interior.cone import Pair
 from mirror_polyak_jax.interior.step import Direction
 from mirror_polyak_jax.methods.barrier.leaves import Leaves, Variables
 from mirror_polyak_jax.methods.barrier.newton import NewtonModel
@@ -92,6 +93,13 @@ def polish_after(model: NewtonModel, direction: Direction, steps: Array, is_on: 
     is_exact = ~has_changed & jnp.all(jnp.abs(dx) <= epsilon(dx) ** 0.5 * model.scales.variables)
     steps = jnp.where(is_on, jnp.where(is_exact, 0, steps - 1), MOST_STEPS)
     return Polish(new, jnp.where(new.is_finite, steps, 0).astype(jnp.int32))
+
+
+def heading(model: NewtonModel, at: Variables) -> tuple[Array, list[Pair], list[Pair]]:
+    """For ``snapped``. Each slack and multiplier falls by its unit, so the smaller ends at 0."""
+    sizes, cost, leaves = model.scales.variables, model.scales.cost, model.leaves
+    falls = [-jnp.stack([size] * 2) for size in leaves.spread(sizes)]
+    return at.x, at.pairs[: len(falls)], [Pair(fall, -divide(cost, -fall)) for fall in falls]
 
 
 def _through(

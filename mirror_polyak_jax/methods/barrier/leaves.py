@@ -97,12 +97,8 @@ class Leaves:
         """A nearly feasible ``x``, moved just inside the set."""
         return self.map(lambda set_, x: set_.off_edge(set_.restore(x, x == x)), self.regions, x)
 
-    def snapped(
-        self, x: Array, pairs: Sequence[Pair], moves: Sequence[Pair], plain: Array
-    ) -> Array:
+    def snapped(self, x: Array, pairs: Sequence[Pair], moves: Sequence[Pair]) -> Array:
         """``x``, exactly on the bounds and zeros that a step from ``pairs`` heads for."""
-        if not self.problem.has_exact_edges:
-            return plain
 
         def snap(m: Geometry, x: Array, own: list[Any]) -> Array:
             # The edge of an open domain is out of bounds, but the zeros of an L1 term may not be.
@@ -111,7 +107,7 @@ class Leaves:
             return x
 
         snapped = self.map(
-            snap, self.maps, x, self.by_leaf(list(zip(self.cones, pairs, moves, strict=False)))
+            snap, self.maps, x, self.by_leaf(list(zip(self.cones, pairs, moves, strict=True)))
         )
         return jnp.where(jnp.all(snapped == x), x, self.restore(snapped, snapped == x))
 

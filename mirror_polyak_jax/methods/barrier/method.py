@@ -72,7 +72,7 @@ class Barrier(Method):
         at, damping, guess = start.centered(leaves, cold, x, first.points.multipliers)
         blank = jax.tree.map(jnp.zeros_like, (at, damping, guess))
         floor, count = jnp.zeros_like(cold.push), jnp.zeros((), jnp.int32)
-        state = BarrierState(blank[0]._replace(x=x), cold, *blank[1:], count, floor, count)
+        state = BarrierState(blank[0]._replace(x=x), cold, *blank[1:], count, floor, count + 8)
         if isinstance(problem, Constrained):
             polish = active_set.Polish(blank[0], count) if leaves.has_active_set else None
             state = state._replace(phase=phase.first_phase(problem), polish=polish)
@@ -157,8 +157,15 @@ class Barrier(Method):
             polish = active_set.polish_after(model, direction, state.polish.steps, is_polish)
             new, shown = new._replace(polish=polish), select(is_polish, polish.at, shown)
 
+        heading = (
+            at.x + share * change.dx,
+            at.pairs[: len(leaves.cones)],
+            direction.moves[: len(leaves.cones)],
+        )
+        if state.polish or leaves.starts_warm:
+            heading = select(is_whole, active_set.heading(model, shown), heading)
         probe = leaves.probe(shown.x, shown.pairs)._replace(
-            candidate=leaves.snapped(at.x + share * change.dx, at.pairs, direction.moves, shown.x),
+            candidate=leaves.snapped(*heading) if problem.has_exact_edges else shown.x,
             multipliers=model.rows and shown.free + model.rows.cone.force(shown.pairs[-1].dual),
         )
         stepsize = jnp.where(is_sound, jnp.where(predicts, lengths[0], 1), 0)
@@ -170,6 +177,8 @@ class Barrier(Method):
             return estimate.judged(problem, outcome, old.tangent, new)
         # The tangent shows what lies within x's own size, and Newton's model what lies beyond.
         gap = new.tangent.gap + proposal.state.decrement
+        offset = proposal.state.phase.relaxation.offset  # No step can remove that part.
+        gap = jnp.abs(gap - dot(jnp.abs(new.points.multipliers), jnp.abs(offset)))
         return outcome._replace(
             estimate=jnp.where(new.tangent.is_finite & (gap == gap), gap, jnp.inf),
             is_searching=proposal.state.warm_steps > 0,

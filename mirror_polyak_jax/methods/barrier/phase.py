@@ -12,7 +12,7 @@ from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate, Score
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.numerics import select
+from mirror_polyak_jax.core.numerics import dot, select
 from mirror_polyak_jax.interior.step import complementarity, degree
 from mirror_polyak_jax.methods.barrier import start
 from mirror_polyak_jax.methods.barrier.rows import Relaxation
@@ -96,7 +96,7 @@ def after_step(
     at_floor = complementarity(new.at.pairs, x.dtype) <= 2 * floor * degree(
         model.all_cones, x.dtype
     )
-    at_floor &= ~(step.is_whole | diverges | old.is_feasible)
+    at_floor &= ~(step.is_whole | diverges)
     patience = jnp.where(at_floor, jnp.where(score.violation == 0, 2, 10), 100)
     is_rounded = (score.gap <= rounding.FORMULA * score.resolution) & ~step.is_whole
     is_lost = (~step.is_sound & ~step.is_whole) | (context.slow_steps >= _SLOW_STEPS)
@@ -118,7 +118,8 @@ def _next_phase(
     problem = rows.problem
     is_short, extent = jnp.min(lengths) < _SHORT, 1 + problem.extent(model.at.x)
     short_steps = jnp.where(is_short & (extent >= _GROWTH * old.sized_at), old.short_steps + 1, 0)
-    share = rows.share_after(change.dx, change.dy, moves[-1], model.scales, model.gap)
+    left = rows.unmet(change.dx, moves[-1])
+    share = rows.share_after(jnp.abs(left), change.dy, model.scales, model.gap)
     new = old._replace(
         relaxation=old.relaxation._replace(share=share),
         short_steps=short_steps,
@@ -126,11 +127,21 @@ def _next_phase(
     )
 
     runs = problem.is_programme & (extent * rounding.epsilon(extent) > problem.prepared.furthest)
-    is_new, was_elastic = diverges & ~old.is_feasible, old.relaxation.is_elastic
-    begins, ends = (runs | (is_new & is_short & ~holds)) & ~was_elastic, was_elastic & holds
-    # Rows that disagree by less than they may miss by make the multipliers diverge too.
-    disagree = is_new & holds & (context.idle_steps > 0)
-    offset = jnp.where(disagree, problem.misses(rows.values), 0)
+    is_jammed, was_elastic = diverges & is_short & ~holds, old.relaxation.is_elastic
+    begins, ends = (runs | (is_jammed & ~old.is_feasible)) & ~was_elastic, was_elastic & holds
+    # Rows may disagree by less than they are allowed to miss by. Then no step gets nearer to them,
+    # and each makes the multipliers add far more to the gap than it had.
+    disagree = (
+        holds
+        & ~old.is_feasible
+        & ~was_elastic
+        & (
+            dot(jnp.abs(left), jnp.abs(change.dy))
+            > rounding.SIGNIFICANT * (context.tolerance + model.gap)
+        )
+    )
+    disagree &= dot(jnp.abs(change.dy), jnp.abs(left) - jnp.abs(rows.residual) / 2) > 0
+    offset = jnp.where(disagree, left, 0)
     anew = first_phase(problem)._replace(ran_away=runs, is_feasible=ends | disagree)
     anew = anew._replace(relaxation=anew.relaxation._replace(offset=offset, is_elastic=begins))
     restarts = begins | ends | disagree

@@ -87,14 +87,17 @@ class RowModel:
         start = jnp.zeros_like(a), jnp.zeros_like(b)
         return Solved(*fori_loop(jnp.where(refines, 2, 1), improve, start))
 
-    def share_after(self, dx: Array, dy: Array, move: Pair, scales: Scales, gap: Any) -> Array:
+    def unmet(self, dx: Array, move: Pair) -> Array:
+        """What ``delta`` leaves of each row's residual after a whole step."""
+        change = jnp.where(self.cone.present[0], move.slack[0], -move.slack[1])
+        return jnp.where(self.counts, self.residual + self.jacobian.matvec(dx) - change, 0)
+
+    def share_after(self, left: Array, dy: Array, scales: Scales, gap: Array) -> Array:
         """Less for a row that ``delta`` kept the step from meeting, or else more.
 
         That happens if the row's size overstates how far ``x`` has to move, as after a shift.
         """
-        share, eps, y = self.relaxation.share, epsilon(dx), jnp.abs(self.y)
-        change = jnp.where(self.cone.present[0], move.slack[0], -move.slack[1])
-        left = jnp.where(self.counts, jnp.abs(self.residual + self.jacobian.matvec(dx) - change), 0)
+        share, eps, y = self.relaxation.share, epsilon(dy), jnp.abs(self.y)
         terms = row_sizes(self.jacobian, jnp.abs(self.x)) + jnp.abs(self.values)
         is_soft = (left > jnp.abs(self.residual) / 10 + eps * terms) & (10 * y * left > gap)
         is_soft &= jnp.abs(self.y + dy) <= 2 * y  # Or else the multiplier is doing its part.
