@@ -11,8 +11,15 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
-# Accelerators round matrix products to fewer bits by default, which would void the certificate.
-matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+# XLA makes one kernel of a sum of up to this many terms, together with what computes them.
+_SHORT = 32
+
+
+def matmul(a: Any, b: Any) -> Array:
+    """``a @ b`` with all its bits. Accelerators drop some by default, which would void a gap."""
+    if {a.ndim, b.ndim} == {1, 2} and max(*a.shape, *b.shape) <= _SHORT:
+        return jnp.sum(a[:, None] * b, 0) if a.ndim == 1 else jnp.sum(a * b[None, :], 1)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def as_float(x: Any) -> Array:

@@ -8,7 +8,7 @@ current point, so no step depends on any units. A round of refinement removes mo
 Reference: Schwan and others, "PIQP: A proximal interior-point quadratic programming solver", 2023.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
