@@ -12,7 +12,7 @@ from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.numerics import add_up, all_of, divide, largest_entry
 from mirror_polyak_jax.geometry.base import Geometry
-from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.problems.base import AbstractProblem, Answer
 from mirror_polyak_jax.status import RUNNING, Status
 
 
@@ -94,7 +94,7 @@ class Certificate(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def applies_to(problem: Any) -> bool:
+    def applies_to(problem: AbstractProblem) -> bool:
         """Whether it can score this problem's points."""
 
     @abc.abstractmethod

@@ -43,7 +43,7 @@ from mirror_polyak_jax.core.numerics import (
     soft_threshold,
 )
 from mirror_polyak_jax.data.operators import Operator
-from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.problems.base import AbstractProblem, Answer
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.probed import Probe
 from mirror_polyak_jax.status import RUNNING, Status
@@ -84,7 +84,7 @@ class LagrangianBound(CutBound):
         self.quadratic = system.definiteness(hessian) if problem.is_quadratic else None
 
     @staticmethod
-    def applies_to(problem: Any) -> bool:
+    def applies_to(problem: AbstractProblem) -> bool:
         return isinstance(problem, Constrained)
 
     @property
@@ -150,10 +150,10 @@ class LagrangianBound(CutBound):
             cut = cut_at(problem, probe, smooth + dot(y, excess), slope, noise)
             cut = cut._replace(multipliers=y)
             cuts = filed(ledger and ledger.cuts, probe.filing, cut, is_finite, jnp.abs(x))
-            price = dot(jnp.abs(cuts.bound.multipliers), jnp.abs(problem.misses(values)))
+            gain = dot(jnp.abs(cuts.bound.multipliers), jnp.abs(problem.misses(values)))
             steepness = jnp.max(jnp.abs(cuts.cuts.slope), axis=0)
             combined = cut_gap(problem, cuts.bound, probe.points, value, steepness, None)
-            gap = jnp.minimum(gap, jnp.abs(combined) + 2 * price)
+            gap = jnp.minimum(gap, jnp.abs(combined) + 2 * gain)
             y = jnp.where(jnp.any(probe.filing.weights > 0), cuts.bound.multipliers, y)
             evidence = evidence._replace(cuts=cuts)
 

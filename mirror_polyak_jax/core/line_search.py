@@ -75,7 +75,7 @@ def wolfe_search(
     length and the slope, over the size of the first.
     """
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: Any) -> Any:
         t, low, high, best, _, trials, bisections = carry
         accepted, shorter, slope = attempt(t)
         done = accepted & (slope <= _FLAT) & ((trials == 0) | (slope >= -_FLAT))

@@ -116,8 +116,8 @@ class Kinks(Orthant):
         return jnp.where(dual[0] < dual[1], self.lower + dual[0], self.upper - dual[1])
 
     def linearize(self) -> None:
-        compliance = divide(*self.pair)
-        self.diagonal = divide(1, compliance[0] + compliance[1])
+        ratio = divide(*self.pair)
+        self.diagonal = divide(1, ratio[0] + ratio[1])
 
     def move(self, change: Array, mu: Array, predictor: Pair) -> Pair:
         free = divide(self._shortfall(mu, predictor), self.pair.dual)
@@ -165,9 +165,9 @@ class CrossPolytope(Orthant):
     def move(self, change: Array, mu: Array, predictor: Pair) -> Pair:
         free = self._shortfall(mu, predictor) / self.pair.dual
         parts, own = self._split(free)
-        price = self.coupling * (own + dot(self.shares, parts) + dot(self.signs, change))
+        dy = self.coupling * (own + dot(self.shares, parts) + dot(self.signs, change))
         du = self.diagonal * (change + parts[0] - parts[1])
-        dz = jnp.append(jnp.stack([du, -du]) + self.shares * price, price)
+        dz = jnp.append(jnp.stack([du, -du]) + self.shares * dy, dy)
         return Pair(free - self.pair.slack / self.pair.dual * dz, dz)
 
     def snapped(self, argument: Array, pair: Pair, move: Pair) -> Array:

@@ -44,7 +44,7 @@ class InRows(NewtonSystem):
 
         def solve(a: Array, b: Any, forcing: Any) -> Solved:
             # The solution is direct(w, b), where w + (K - I) direct(w, b).u = a.
-            first = direct(a, b).u if has_rows else 0
+            first = direct(a, b).u if has_rows else a
             found = conjugate_gradients(
                 lambda w: (w - (u := project(w))) + shifted(u),
                 first - shifted(first) if has_rows else a,

@@ -56,7 +56,7 @@ def update_records(
         better = jnp.where(errors[0] == errors[1], lower, errors[0] < errors[1])
         better = jnp.where(new.violation == old.violation, better, new.violation < old.violation)
     improved = new.is_finite & (better | ~old.is_finite)
-    improved = improved if verdict is None else jnp.where(*verdict, improved)
+    improved = improved if verdict is None else jnp.where(verdict[0], verdict[1], improved)
     best = select(improved, seen.best, records.best)
     gaps = [gap_between(bound.score, best.score) for bound in (seen.bound, records.bound)]
     tighter = new.is_finite & ((gaps[0] < gaps[1]) | (improved & ~(gaps[0] > gaps[1])))

@@ -175,23 +175,23 @@ class Simplex(ConvexSet):
     def reach(self, x: Array, g: Array, radius: Array | None = None) -> Array:
         if self.box is None:
             return jnp.sum(x * (g + self.max(-g)))
-        # By duality any price gives an upper bound, and the one that clears the total is exact.
+        # By duality any multiplier gives a bound, and the one that meets the total is exact.
         lower, upper = self.finite_bounds(x)
-        surplus = g - self._price(*lax.stop_gradient((g, lower, upper, self.totals(x))))
+        surplus = g - self._multiplier(*lax.stop_gradient((g, lower, upper, self.totals(x))))
         return jnp.sum(surplus * (x - jnp.where(surplus > 0, lower, upper)))
 
-    def _price(self, g: Array, lower: Array, upper: Array, total: Array) -> Array:
+    def _multiplier(self, g: Array, lower: Array, upper: Array, total: Array) -> Array:
         """The cost at which filling the cheapest entries first uses up the total (quickselect)."""
 
         def narrow(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            price, open_, _ = carry
+            level, open_, _ = carry
             mean = divide(self.sum(jnp.where(open_, g, 0)), self.sum(open_.astype(g.dtype)))
             least, most = (s * self.max(jnp.where(open_, s * g, -jnp.inf)) for s in (-1, 1))
-            price = jnp.where(least <= most, jnp.clip(mean, least, most), price)
-            too_high = self.sum(jnp.where(g < price, upper, lower)) > total
-            too_low = self.sum(jnp.where(g <= price, upper, lower)) < total
-            open_ &= (too_high & (g < price)) | (too_low & (g > price))
-            return price, open_, self.anywhere(open_)
+            level = jnp.where(least <= most, jnp.clip(mean, least, most), level)
+            too_high = self.sum(jnp.where(g < level, upper, lower)) > total
+            too_low = self.sum(jnp.where(g <= level, upper, lower)) < total
+            open_ &= (too_high & (g < level)) | (too_low & (g > level))
+            return level, open_, self.anywhere(open_)
 
         return while_loop(lambda c: c[2], narrow, (self.max(g), g == g, jnp.ones((), bool)))[0]
 

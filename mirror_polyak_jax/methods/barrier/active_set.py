@@ -27,6 +27,7 @@ from mirror_polyak_jax.interior.step import Direction
 from mirror_polyak_jax.methods.barrier.leaves import Leaves, Variables
 from mirror_polyak_jax.methods.barrier.newton import NewtonModel
 from mirror_polyak_jax.methods.barrier.rows import row_cone
+from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.probed import Scales
 
 # Such steps may go round in a cycle. After this many, a warm start gives way to a cold one.
@@ -48,7 +49,7 @@ def warm_start(leaves: Leaves, first: Iterate, least_mu: Array) -> Variables:
     problem, x, y = leaves.problem, first.tangent.x, first.points.multipliers
     slope = gradient = first.tangent.gradient
     jacobian = values = curvature = None
-    if problem.has_rows:
+    if isinstance(problem, Constrained):
         jacobian, values = problem.jacobian(x), problem.values(x)
         curvature = jnp.abs(problem.prepared.hessian.diagonal)
         slope += jacobian.rmatvec(y)
@@ -113,7 +114,7 @@ def _through(
     parts = zip(leaves.cones, leaves.spread(x), forces, units, strict=True)
     pairs = [cone.through(part, force, unit, mu) for cone, part, force, unit in parts]
     x = leaves.feasible(clamp(x, *problem.flat_bounds(x)))
-    if not problem.has_rows:
+    if not isinstance(problem, Constrained):
         return Variables(x, pairs, None)
     rows = row_cone(problem)
     pairs.append(rows.through(values, y, scales.rows**2 / cost, mu))

@@ -72,7 +72,9 @@ class Barrier(Method):
         at, damping, guess = start.centered(leaves, cold, x, first.points.multipliers)
         blank = jax.tree.map(jnp.zeros_like, (at, damping, guess))
         floor, count = jnp.zeros_like(cold.push), jnp.zeros((), jnp.int32)
-        state = BarrierState(blank[0]._replace(x=x), cold, *blank[1:], count, floor, count + 8)
+        state = BarrierState(
+            blank[0]._replace(x=x), cold, blank[1], blank[2], count, floor, count + 8
+        )
         if isinstance(problem, Constrained):
             polish = active_set.Polish(blank[0], count) if leaves.has_active_set else None
             state = state._replace(phase=phase.first_phase(problem), polish=polish)

@@ -22,7 +22,8 @@ from mirror_polyak_jax.interior.step import Direction, complementarity, degree, 
 from mirror_polyak_jax.methods.barrier.leaves import Leaves, Variables
 from mirror_polyak_jax.methods.barrier.rows import Relaxation, RowModel
 from mirror_polyak_jax.methods.barrier.scaling import Scaling
-from mirror_polyak_jax.newton.system import KKT, Guess
+from mirror_polyak_jax.newton.system import KKT
+from mirror_polyak_jax.problems.constrained.problem import Constrained
 
 # Conjugate gradients leave this relative residual, or its square when they must be careful.
 _FORCING = 0.04
@@ -98,16 +99,18 @@ class NewtonModel:
         leaves: Leaves,
         at: Variables,
         known: Damping | None,
-        guess: Guess | None,
+        guess: Any,
         relaxation: Relaxation | None,
     ) -> None:
         problem, x = leaves.problem, at.x
         self.problem, self.leaves, self.at, self.guess = problem, leaves, at, guess
         self.cones = leaves.linearized(at.pairs[: len(leaves.cones)], x)
-        self.rows: Any = relaxation and RowModel(problem, at, relaxation)
-        self.y, self.is_elastic = (
-            (self.rows.y, relaxation.is_elastic) if relaxation else (None, False)
-        )
+        self.rows: Any = None
+        self.y: Any = None
+        self.is_elastic: Any = False
+        if isinstance(problem, Constrained) and relaxation is not None:
+            self.rows = RowModel(problem, at, relaxation)
+            self.y, self.is_elastic = self.rows.y, relaxation.is_elastic
         self.all_cones = self.cones + ([self.rows.cone] if self.rows else [])
         self.gap = complementarity(at.pairs, x.dtype)
         self.mu = divide(self.gap, degree(self.all_cones, x.dtype))

@@ -43,7 +43,7 @@ class Relaxation(NamedTuple):
 
 def row_cone(problem: Constrained) -> Bounds:
     """Rows that are empty and satisfied are left open."""
-    lower, upper, counts = *problem.prepared[:2], problem.prepared.row_units > 0
+    (lower, upper, *_), counts = problem.prepared, problem.prepared.row_units > 0
     return Bounds(jnp.where(counts, lower, -jnp.inf), jnp.where(counts, upper, jnp.inf))
 
 

@@ -24,6 +24,7 @@ from mirror_polyak_jax.methods.barrier.rows import row_cone
 from mirror_polyak_jax.newton.system import Guess
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.constrained.units import root_mean_square, row_sizes
+from mirror_polyak_jax.problems.probed import Probed
 
 # A start moves this share of the way to the middle of the set, and again this share of that each
 # time the objective is not finite there.
@@ -54,9 +55,9 @@ def first_mu(problem: Constrained) -> Array:
     return jnp.where(mu > 0, mu, 1)
 
 
-def first_start(problem: Any) -> Start:
+def first_start(problem: Probed) -> Start:
     push = jnp.asarray(PUSH, problem.dtype)
-    if not problem.has_rows:
+    if not isinstance(problem, Constrained):
         return Start(push)
     return Start(push, (problem.prepared.units, problem.prepared.row_units), problem.notes)
 
@@ -71,7 +72,7 @@ def near(problem: Constrained, at: Iterate) -> Start:
 
 def sized(model: NewtonModel, direction: Direction) -> Start:
     """As far inside as Newton's whole step ends outside, with multipliers as large as its own."""
-    problem, rows, (dx, dy, *_) = model.problem, model.rows, direction.solution
+    problem, rows, (dx, dy, *_) = model.rows.problem, model.rows, direction.solution
     x, units, row_units = model.at.x + dx, problem.prepared.units, problem.prepared.row_units
     misses = problem.misses(rows.values + rows.jacobian.matvec(dx))
     beyond = divide(x - clamp(x, *problem.flat_bounds(x)), units), divide(misses, row_units)
@@ -91,7 +92,7 @@ def centered(
     """The point of the central path at ``x``, and what the first step from there assumes."""
     problem, zeros = leaves.problem, jnp.zeros_like(x)
     damping = Damping(zeros, zeros[0] + jnp.inf, leaves.open_sides(x)[1], zeros[0] + 0.5)
-    if problem.has_rows:
+    if isinstance(problem, Constrained):
         rows = row_cone(problem)
         inside = _between(problem.values(x), rows.lower, rows.upper, start.margins[1])
         pairs = [*leaves.centered(x, start.mu), rows.centered(inside, start.mu)]
