@@ -1,6 +1,8 @@
 """Input checks that raise on concrete values and leave traced ones to the solver's status."""
 
 import itertools
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -65,7 +67,7 @@ def require(condition: Any, message: str) -> None:
 
 def flag(name: str, value: Any) -> bool:
     """``bool`` alone would read the text "no" as True."""
-    if np.ndim(value) != 0 or value not in (True, False, None):
+    if not isinstance(value, bool) and (np.ndim(value) != 0 or value not in (True, False, None)):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
 
@@ -97,17 +99,18 @@ def is_positive(value: Any, *, or_zero: bool = False) -> Any:
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False, scalar: bool = True) -> Any:
+    if type(value) in (int, float, np.float64) and (
+        0 < value < math.inf or (or_zero and value == 0)
+    ):
+        return float(value)  # The usual case, for which NumPy's checks are slow.
     value = as_numbers(name, value)
     if scalar and np.ndim(value) != 0:
         raise ValueError(
             f"{name} must be a scalar, got shape {np.shape(value)}. Use jax.vmap for many values."
         )
-    plainly_good = isinstance(value, float) and 0 < value < np.inf  # NumPy's check is slow.
-    if not (plainly_good or is_traced(value)):
+    if not is_traced(value) and not is_positive(shown := fetch(value), or_zero=or_zero):
         kind = "non-negative" if or_zero else "positive"
-        shown = fetch(value)
-        is_good = is_positive(shown, or_zero=or_zero)
-        require(is_good, f"{name} must be {kind} and finite, got {shown}.")
+        raise ValueError(f"{name} must be {kind} and finite, got {shown}.")
     return value
 
 
@@ -134,20 +137,21 @@ def labels_of(data: Any) -> Any:
     return data.index if hasattr(type(data), "iloc") else None
 
 
-def is_reordered(labels: Any, other: Any) -> bool:
-    """Whether two pandas indexes, or None, have the same labels in different orders."""
-    if labels is None or other is None or len(labels) != len(other) or labels.equals(other):
-        return False
-    return bool(labels.isin(other).all())
+def reordered_pairs(named: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """The names of any two pandas indexes that have the same labels in different orders."""
+    given = [(name, labels) for name, labels in named.items() if labels is not None]
+    for (name, labels), (other_name, other) in itertools.combinations(given, 2):
+        if len(labels) == len(other) and not labels.equals(other) and labels.isin(other).all():
+            yield name, other_name
 
 
 def require_one_order(named: dict[str, Any]) -> None:
     """Entries are paired by position, which would pair the wrong labels."""
-    given = [pair for pair in named.items() if pair[1] is not None]
-    for (name, labels), (other_name, other) in itertools.combinations(given, 2):
-        if is_reordered(labels, other):
-            ours, theirs = next((a, b) for a, b in zip(labels, other, strict=True) if a != b)
-            raise ValueError(
-                f"{name} and {other_name} have the same labels in different orders: {ours!r} "
-                f"stands where {theirs!r} does. Put them in one order, as with .reindex()."
-            )
+    for name, other in reordered_pairs(named):
+        ours, theirs = next(
+            (a, b) for a, b in zip(named[name], named[other], strict=True) if a != b
+        )
+        raise ValueError(
+            f"{name} and {other} have the same labels in different orders: {ours!r} "
+            f"stands where {theirs!r} does. Put them in one order, as with .reindex()."
+        )

@@ -40,8 +40,10 @@ def _outermost() -> Any:
 
 def is_transformed_eagerly() -> bool:
     """Whether a call is under ``vmap`` or ``grad``, and yet not part of a larger program."""
+    if _is_outermost():
+        return False
     with jax.transfer_guard("allow"):
-        return not (_is_outermost() or checks.is_traced(jax.device_put(np.zeros(()))))
+        return not checks.is_traced(jax.device_put(np.zeros(())))
 
 
 def _is_outermost() -> bool:

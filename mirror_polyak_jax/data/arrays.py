@@ -1,6 +1,7 @@
 """Turns data as people bring it into arrays, or says what is wrong with it."""
 
 import datetime
+import math
 import warnings
 from typing import Any, NoReturn
 
@@ -14,8 +15,6 @@ from mirror_polyak_jax.core.numerics import working_dtype
 from mirror_polyak_jax.core.pytree import owned
 from mirror_polyak_jax.data.frames import columns_of, has_nulls, has_one_plain_dtype, is_categorical
 
-# Below this many entries NumPy checks an array faster than JAX dispatches a call.
-_SMALL = 50_000
 # A message names at most this many columns.
 _MOST_NAMED = 20
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -161,8 +160,9 @@ def _all_finite(array: Any) -> Any:
 
 
 def _is_finite(array: Any) -> Any:
-    on_host = checks.namespace(array) is np and (array.size < _SMALL or type(array) is np.ndarray)
-    return np.isfinite(checks.fetch(array)).all() if on_host else _all_finite(array)
+    return (
+        np.isfinite(checks.fetch(array)).all() if checks.is_on_host(array) else _all_finite(array)
+    )
 
 
 def require_finite(name: str, cast: Any, original: Any) -> None:
@@ -184,7 +184,7 @@ def require_finite(name: str, cast: Any, original: Any) -> None:
 
 def as_finite(name: str, array: Any, dtype: Any) -> Any:
     with np.errstate(over="ignore"):
-        cast = array if array.dtype == dtype else array.astype(dtype)
+        cast = array.astype(dtype, copy=False)
     require_finite(name, cast, array)
     return cast
 
@@ -192,9 +192,10 @@ def as_finite(name: str, array: Any, dtype: Any) -> Any:
 def as_targets(name: str, data: Any, *, many: bool = False) -> Any:
     """Finite targets with a row for each sample. A single column is a vector."""
     array = drop_single_column(name, as_array(name, data), many)
-    exact = np.float64 if isinstance(array, np.ndarray) else float_dtype(array.dtype)
-    floating = jnp.issubdtype(array.dtype, jnp.floating)
-    return owned(as_finite(name, array, array.dtype if floating else exact))
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(float)
+    require_finite(name, array, array)
+    return owned(array)
 
 
 def drop_single_column(name: str, array: Any, many: bool = False) -> Any:
@@ -208,7 +209,7 @@ def drop_single_column(name: str, array: Any, many: bool = False) -> Any:
 
 def aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.zeros) -> np.ndarray:
     """With the alignment at which JAX adopts a buffer without copying it."""
-    size, alignment = int(np.prod(shape)) * np.dtype(dtype).itemsize, 64
+    size, alignment = math.prod(shape) * np.dtype(dtype).itemsize, 64
     memory = allocate(size + alignment, np.uint8)
     return memory[-memory.ctypes.data % alignment :][:size].view(dtype).reshape(shape)
 

@@ -88,10 +88,10 @@ def in_column_order(name: str, array: Any, names: Any, fitted: Any) -> Any:
     return array
 
 
-def warn_if_reordered(name: str, labels: Any, other_name: str, other: Any) -> None:
-    if checks.is_reordered(labels, other):
+def warn_of_row_order(**indexes: Any) -> None:
+    for first, name in checks.reordered_pairs(indexes):
         warnings.warn(
-            f"{name} has the index of {other_name} in another order. Rows are matched by position; "
-            f"to match them by label, reorder {name} with .loc[{other_name}.index].",
+            f"{name} has the index of {first} in another order. Rows are matched by position; "
+            f"to match them by label, reorder {name} with .loc[{first}.index].",
             stacklevel=2,
         )

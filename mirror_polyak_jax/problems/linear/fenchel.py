@@ -1,6 +1,5 @@
 """Builds a linear model from what the user passed, or says what is wrong with it."""
 
-import itertools
 import warnings
 from typing import Any
 
@@ -10,12 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from mirror_polyak_jax.core import checks
+from mirror_polyak_jax.core.pytree import owned
 from mirror_polyak_jax.data.arrays import as_finite, as_offset, as_targets, float_dtype
-from mirror_polyak_jax.data.frames import (
-    column_names,
-    in_column_order,
-    warn_if_reordered,
-)
+from mirror_polyak_jax.data.frames import column_names, in_column_order, warn_of_row_order
 from mirror_polyak_jax.data.matrices import as_matrix, as_operator
 from mirror_polyak_jax.data.origin import column_origins
 from mirror_polyak_jax.problems.base import Problem
@@ -30,20 +26,27 @@ from mirror_polyak_jax.problems.linear.penalties.elastic_net import L2, as_penal
 _NOTICEABLY_LOST, _MOSTLY_LOST = 1e-4, 1e-2
 
 
-def _cast(name: str, tree: Any, dtype: Any) -> Any:
-    def cast(leaf: Any) -> Any:
-        array = leaf if isinstance(leaf, jax.Array) else np.array(leaf)
-        if array.dtype == dtype or not jnp.issubdtype(array.dtype, jnp.floating):
-            return array
-        return as_finite(name, array, dtype)
+def _cast(name: str, leaf: Any, dtype: Any) -> Any:
+    """Floats in the dtype of the solve. They were checked before, but may overflow."""
+    array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+    if array.dtype == dtype or not jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    return as_finite(name, array, dtype)
 
-    return jax.tree.map(cast, tree)
+
+def _owned_in(name: str, tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda leaf: _cast(name, owned(leaf), dtype), tree)
+
+
+def _as_vector(name: str, data: Any, size: int, of: str, dtype: Any) -> Any:
+    vector = _cast(name, as_targets(name, data), dtype)
+    if len(vector) != size:
+        raise ValueError(f"{name} has {len(vector)} entries, but A has {size} {of}.")
+    return vector
 
 
 def _as_weights(sample_weight: Any, n: int, dtype: Any) -> Any:
-    weights = as_finite("sample_weight", as_targets("sample_weight", sample_weight), dtype)
-    if weights.shape != (n,):
-        raise ValueError(f"sample_weight has {weights.shape[0]} entries, but A has {n} rows.")
+    weights = _as_vector("sample_weight", sample_weight, n, "rows", dtype)
     xp, values = checks.read(weights)
     checks.require(xp.all(values >= 0), "sample_weight must be non-negative.")
     checks.require(xp.any(values > 0), "sample_weight is zero everywhere.")
@@ -72,9 +75,7 @@ def _dtype_for(matrix: Any, target: Any) -> Any:
 
 
 def _as_column_weights(penalty_weight: Any, d: int, columns: Any, dtype: Any) -> Any:
-    weights = as_finite("penalty_weight", as_targets("penalty_weight", penalty_weight), dtype)
-    if weights.shape != (d,):
-        raise ValueError(f"penalty_weight has {len(weights)} entries, but A has {d} columns.")
+    weights = _as_vector("penalty_weight", penalty_weight, d, "columns", dtype)
     checks.require(
         checks.is_positive(weights),
         "penalty_weight must be positive, or no gap would be finite. For a constant column use "
@@ -85,15 +86,11 @@ def _as_column_weights(penalty_weight: Any, d: int, columns: Any, dtype: Any) ->
 
 def _as_strength(name: str, value: Any, dtype: Any) -> Any:
     value = checks.positive(name, value, or_zero=True)
-    cast = value.astype(dtype) if isinstance(value, jax.Array) else _cast(name, value, dtype)
-    if not checks.is_traced(value) and (number := float(checks.fetch(value))) > 0:
-        checks.require(number >= np.finfo(dtype).tiny, f"{name} is too small for {dtype}.")
-    return cast
-
-
-def _warn_of_row_order(named: dict[str, Any]) -> None:
-    for (name, labels), (other_name, other) in itertools.combinations(named.items(), 2):
-        warn_if_reordered(other_name, other, name, labels)
+    if checks.is_traced(value):
+        return value.astype(dtype)
+    if 0 < (number := float(checks.fetch(value))) < float(np.finfo(dtype).tiny):
+        raise ValueError(f"{name} is too small for {dtype}.")
+    return _cast(name, number, dtype)
 
 
 def linear_model(
@@ -112,13 +109,11 @@ def linear_model(
     """``lam_name`` is empty for ``lasso``. For ``elastic_net``, a path keeps ``l1 / l2``."""
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}.")
-    rows = {"A": checks.labels_of(A), "b": getattr(loss, "row_index", None)}
-    _warn_of_row_order(
-        {
-            **rows,
-            "sample_weight": checks.labels_of(sample_weight),
-            "offset": checks.labels_of(offset),
-        }
+    warn_of_row_order(
+        A=checks.labels_of(A),
+        b=getattr(loss, "row_index", None),
+        sample_weight=checks.labels_of(sample_weight),
+        offset=checks.labels_of(offset),
     )
     matrix, whole_loss = as_matrix(A), as_abstract_loss(loss)
     (n, d), outputs = matrix.shape, () if loss.num_outputs is None else (loss.num_outputs,)
@@ -141,13 +136,13 @@ def linear_model(
     if penalty_weight is not None:
         penalty_weight = _as_column_weights(penalty_weight, d, column_names(A), dtype)
         penalty_weight = penalty_weight.reshape(d, *[1] * len(outputs))
-    regularizer = _cast("regularizer", regularizer, dtype)
+    regularizer = _owned_in("regularizer", regularizer, dtype)
     penalty = as_penalty(regularizer, lam, None if checks.is_zero(l1) else l1, penalty_weight)
     if lam_name == "l2":
         penalty = penalty._replace(l1_follows_lam=not checks.is_zero(l1))
 
     weights = None if sample_weight is None else _as_weights(sample_weight, n, dtype)
-    datafit = Datafit(_cast("b", residual_loss, dtype), weights)
+    datafit = Datafit(_owned_in("b", residual_loss, dtype), weights)
     operator, row = as_operator(
         matrix, dtype, centred=bool(intercept), weights=weights, by_columns=True
     )
@@ -166,7 +161,8 @@ def linear_model(
         if whole_loss.traits.ignores_shifts:  # Its intercepts must go on summing to zero.
             origin = origin._replace(target=origin.target - origin.target.mean())
     kind = KinkedModel if whole_loss.traits.kinked else LinearModel
-    model = kind(operator, _cast("b", target, dtype), datafit, penalty, origin)
+    target = None if target is None else _cast("b", target, dtype)
+    model = kind(operator, target, datafit, penalty, origin)
     labels = getattr(loss, "sorted_labels", None)
     return model._replace(labels=labels, columns=column_names(A), has_offset=offset is not None)
 

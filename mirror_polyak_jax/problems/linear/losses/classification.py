@@ -12,37 +12,35 @@ from jax.scipy.special import xlogy
 from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.numerics import matmul
 from mirror_polyak_jax.core.rounding import epsilon, smallest_positive
-from mirror_polyak_jax.data.labels import as_labels, classes_of
+from mirror_polyak_jax.data.labels import as_labels, class_names
 from mirror_polyak_jax.geometry.binary_entropy import sigmoid_mover
 from mirror_polyak_jax.problems.linear.losses.base import AbstractLoss, TargetLoss, Traits, row_sums
 
 
-def as_signs(b: Any) -> Any:
-    """+1 for the larger label, -1 for the smaller, and NaN for a traced third one.
+def _as_signs(labels: Any) -> tuple[Any, Any]:
+    """+1 for the larger label, -1 for the smaller and NaN for a traced third; and those two labels.
 
     A single class is positive if its label is.
     """
-    labels = as_labels("b", b)
     if labels.shape[0] == 0:
-        return np.zeros(0)
+        return np.zeros(0), labels
     if labels.dtype.kind in "OUS":
-        classes, labels = np.unique(labels, return_inverse=True)
-        if len(classes) == 1:
-            if isinstance(classes[0], str | bytes):
-                raise ValueError(f"b has the one class {classes[0]!r}, of no known sign.")
-            labels = labels + int(classes[0] > 0)
+        classes, codes = np.unique(labels, return_inverse=True)
+        if len(classes) == 1 and isinstance(classes[0], str | bytes):
+            raise ValueError(f"b has the one class {classes[0]!r}, of no known sign.")
+        return _as_signs(codes + int(len(classes) == 1 and classes[0] > 0))[0], classes
     xp = checks.namespace(labels)
-    low, high = xp.min(labels), xp.max(labels)
+    low, high = labels.min(), labels.max()
     known = (labels == low) | (labels == high)
     checks.require(
-        xp.all(known), "b has more than two classes. Use mp.multinomial, or mp.ridge for numbers."
+        known.all(), "b has more than two classes. Use mp.multinomial, or mp.ridge for numbers."
     )
     positive = (labels == high) & ((high > low) | (high > xp.zeros_like(high)))
     if xp is np:
-        return 2.0 * positive - 1
+        return 2.0 * positive - 1, np.unique([low, high])
     if jnp.issubdtype(labels.dtype, jnp.floating):
         known &= jnp.isfinite(labels)
-    return jnp.where(known, jnp.where(positive, 1.0, -1.0), np.nan)
+    return jnp.where(known, jnp.where(positive, 1.0, -1.0), np.nan), jnp.stack([low, high])
 
 
 # The value, the gradient and the curvature are all written in exp(-|z|), so that XLA computes it
@@ -73,10 +71,13 @@ _error_probability.defjvps(lambda dz, _, z, sign: -sign * dz * _curvature(z), No
 _log_loss.defjvps(lambda dz, _, z, sign: -sign * dz * _error_probability(z, sign), None)
 
 
-class _MarginLoss(TargetLoss):
+class MarginLoss(TargetLoss):
+    """Its ``b`` holds the sign of each label."""
+
     def __init__(self, b: Any) -> None:
-        self.b, self.row_index = as_signs(b), checks.labels_of(b)
-        self.sorted_labels = classes_of(b, binary=True)
+        labels, order = as_labels("b", b)
+        self.b, classes = _as_signs(labels)
+        self.row_index, self.sorted_labels = checks.labels_of(b), class_names(classes, order)
 
     def _signed_bounds(self, near: float, far: float) -> tuple[Array, Array]:
         """The bounds on ``y`` for ``near <= -b y <= far``."""
@@ -84,7 +85,7 @@ class _MarginLoss(TargetLoss):
         return jnp.minimum(*ends), jnp.maximum(*ends)
 
 
-class Logistic(_MarginLoss):
+class Logistic(MarginLoss):
     """``log(1 + exp(-s z))``, with ``s = +1`` for the larger of two labels and -1 for the other."""
 
     traits = Traits(nonnegative=True, smoothness=0.25)
@@ -118,7 +119,7 @@ class Logistic(_MarginLoss):
         return xp.any(signed > 0) & xp.any(signed < 0)
 
 
-class SquaredHinge(_MarginLoss):
+class SquaredHinge(MarginLoss):
     """``max(0, 1 - s z)^2``, with ``s = +1`` for the larger of two labels and -1 for the other."""
 
     traits = Traits(nonnegative=True, smoothness=2.0)
@@ -158,7 +159,7 @@ class Multinomial(TargetLoss):
     traits = Traits(ignores_shifts=True, nonnegative=True, smoothness=0.5)
 
     def __init__(self, b: Any, *, num_classes: int | None = None) -> None:
-        labels, self.row_index = as_labels("b", b), checks.labels_of(b)
+        (labels, order), self.row_index = as_labels("b", b), checks.labels_of(b)
         xp = checks.namespace(labels)
         if num_classes is None:
             if xp is not np:
@@ -166,19 +167,18 @@ class Multinomial(TargetLoss):
             classes, labels = np.unique(labels, return_inverse=True)
             if classes.dtype.kind == "f" and np.any(classes != np.round(classes)):
                 raise ValueError("b has fractional values, which look like targets, not classes.")
-            num_classes, self.sorted_labels = len(classes), classes_of(b)
+            num_classes, self.sorted_labels = len(classes), class_names(classes, order)
         elif not isinstance(num_classes, int | np.integer) or num_classes < 1:
             raise ValueError(f"num_classes must be a positive integer, got {num_classes!r}.")
         elif labels.dtype.kind in "OUS":
             raise TypeError("With num_classes, b must hold class indices, not text.")
+        else:
+            self.sorted_labels = np.arange(num_classes)
         matches = labels.astype(float)[:, None] == xp.arange(num_classes, dtype=float)[None, :]
         known = xp.any(matches, axis=1, keepdims=True)
         checks.require(xp.all(known), f"b must hold integers from 0 to {num_classes - 1}.")
         self.b = xp.where(known, matches.astype(float), np.nan)
         self.num_outputs = int(num_classes)
-        self.sorted_labels = (
-            np.arange(num_classes) if self.sorted_labels is None else self.sorted_labels
-        )
 
     # Everything is taken relative to the true class, so that a tiny loss keeps its digits.
 

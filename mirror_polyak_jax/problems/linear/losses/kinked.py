@@ -10,9 +10,8 @@ from jax.typing import ArrayLike
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.numerics import like
 from mirror_polyak_jax.data.arrays import as_targets
-from mirror_polyak_jax.data.labels import classes_of
 from mirror_polyak_jax.problems.linear.losses.base import AbstractLoss, TargetLoss, Traits
-from mirror_polyak_jax.problems.linear.losses.classification import as_signs
+from mirror_polyak_jax.problems.linear.losses.classification import MarginLoss
 
 
 class KinkedLoss(TargetLoss):
@@ -31,14 +30,11 @@ class KinkedLoss(TargetLoss):
         return self.b, self
 
 
-class Hinge(KinkedLoss):
+class Hinge(KinkedLoss, MarginLoss):
     """``max(0, 1 - s z)``, with ``s = +1`` for the larger of two labels and -1 for the other."""
 
-    def __init__(self, b: Any) -> None:
-        self.b, self.row_index, self.sorted_labels = as_signs(b), checks.labels_of(b), classes_of(b)
-
     def dual_bounds(self, y: Array) -> tuple[Array, Array]:
-        return jnp.minimum(-self.b, 0), jnp.maximum(-self.b, 0)
+        return self._signed_bounds(0.0, 1.0)
 
 
 class Quantile(KinkedLoss):
