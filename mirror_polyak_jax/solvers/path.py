@@ -1,8 +1,6 @@
 """Regularisation paths."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,12 +17,12 @@ from mirror_polyak_jax.data.arrays import as_array
 from mirror_polyak_jax.methods.base import Method
 from mirror_polyak_jax.problems.base import Answer, Problem
 from mirror_polyak_jax.problems.linear.model import LinearModel
+from mirror_polyak_jax.problems.linear.penalties.base import Penalty
 from mirror_polyak_jax.solution import Solution
 from mirror_polyak_jax.solvers.defaults import method_for
 from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS, Options
 from mirror_polyak_jax.solvers.run import axes_of, run, warn_on_failure, with_notes
 from mirror_polyak_jax.solvers.sharding import with_automatic_sharding
-from mirror_polyak_jax.solvers.tall_path import prove_path
 
 
 def solve_path(
@@ -61,14 +59,11 @@ def solve_path(
         raise TypeError("problem must be a linear model with a lam, such as mp.ridge(A, b, 1.0).")
     if (lams is None) == (l1s is None):
         raise TypeError("solve_path needs either lams or l1s.")
-    name, values, penalty = (
-        "lams" if l1s is None else "l1s",
-        l1s if lams is None else lams,
-        problem.penalty,
-    )
+    name, values = ("lams", lams) if l1s is None else ("l1s", l1s)
     values = checks.positive(name, as_array(name, values), scalar=False)
     if np.ndim(values) != 1 or np.size(values) == 0:
         raise ValueError(f"{name} must be a non-empty vector, got shape {np.shape(values)}.")
+    penalty, values = problem.penalty, values.astype(problem.dtype)
     along_l1 = lams is None or checks.is_zero(penalty.lam)
     if along_l1:
         if not penalty.is_elastic_net:
@@ -76,49 +71,59 @@ def solve_path(
         problem = problem._replace(penalty=penalty._replace(l1=penalty.lam))
     problem = problem.streamlined()
     method, options = method_for(problem, method), Options(problem.dtype, rtol, atol, max_steps)
-    solve = _along_l1 if along_l1 else _along_lam
-    return warn_on_failure(solve(problem, values.astype(problem.dtype), method, options))
+    lams, l1s = (None, values) if along_l1 else (values, None)
+    return warn_on_failure(_solve_path(problem, lams, l1s, method, options))
 
 
 @jit
-def _along_lam(problem: LinearModel, *rest: Any) -> Solution:
-    path = functools.partial(_run_path, vary_penalty=lambda penalty, lam: penalty.with_lam(lam))
-    return with_automatic_sharding(path, problem, *rest, row_axis=1)
-
-
-@jit
-def _along_l1(problem: LinearModel, *rest: Any) -> Solution:
-    path = functools.partial(_run_path, vary_penalty=lambda penalty, l1: penalty._replace(l1=l1))
-    return with_automatic_sharding(path, problem, *rest, row_axis=1)
+def _solve_path(*arguments: Any) -> Solution:
+    return with_automatic_sharding(_run_path, *arguments, row_axis=1)
 
 
 def _run_path(
-    problem: Any, lams: Array, method: Method, options: Options, *, vary_penalty: Callable[..., Any]
+    problem: LinearModel, lams: Array | None, l1s: Array, method: Method, options: Options
 ) -> Solution:
-    problem = with_notes(problem, method)
-    if (stand_in := method.stand_in(problem)) is not None:
-        fixed = jax.tree.map(lax.stop_gradient, (lams, method, options))
-        rough = _run_path(stand_in, *fixed, vary_penalty=vary_penalty)
-        penalties = jax.vmap(functools.partial(vary_penalty, problem.penalty))(lams)
-        return prove_path(problem, penalties, method, options, rough)
+    if lams is None:
+        values, penalties = l1s, jax.vmap(lambda l1: problem.penalty._replace(l1=l1))(l1s)
+    else:
+        values, penalties = lams, jax.vmap(problem.penalty.with_lam)(lams)
+    prepared = with_notes(problem, method)
+    if (stand_in := method.stand_in(prepared)) is None:
+        return _in_turn(prepared, values, penalties, method, options)
+    fixed = lax.stop_gradient((values, penalties, method, options))
+    rough = _in_turn(with_notes(stand_in, method), *fixed)
+    # In float64 the stand-in has settled x, and as a rule the Gram matrix proves the gap.
+    is_precise = problem.dtype == jnp.float64
 
+    def prove(penalty: Penalty, rough: Solution) -> Solution:
+        started = prepared._replace(penalty=penalty, warm_start=Answer(rough.x))
+        wanted = options._replace(is_default=options.is_default & ~(rough.success & is_precise))
+        found = run(started, method, wanted, None)
+        return dataclasses.replace(found, steps=found.steps + rough.steps, state={})
+
+    # Side by side, the proofs share each pass over the rows.
+    return jax.vmap(prove)(penalties, rough)
+
+
+def _in_turn(
+    problem: Any, values: Array, penalties: Penalty, method: Method, options: Options
+) -> Solution:
     def solve_one(carry: tuple[Answer, Answer], point: Any) -> tuple[Any, Solution]:
-        (before, last), (lam, stride) = carry, point
+        (before, last), (penalty, stride) = carry, point
         start = jax.tree.map(lambda old, new: new + stride * (new - old), before, last)
-        if not problem.penalty.is_ridge:  # A coefficient on its way to 0 stops there.
+        if not penalty.is_ridge:  # A coefficient on its way to 0 stops there.
             start = start._replace(x=jnp.where(start.x * last.x > 0, start.x, 0))
-        scaled = problem._replace(penalty=vary_penalty(problem.penalty, lam), warm_start=start)
-        solution = run(scaled, method, options, None)
+        solution = run(problem._replace(penalty=penalty, warm_start=start), method, options, None)
         found = problem.to_user(Answer(solution.x, None, solution.intercept), inverse=True)
-        found = lax.stop_gradient(found)
-        return (last, found), dataclasses.replace(solution, state={})
+        return (last, lax.stop_gradient(found)), dataclasses.replace(solution, state={})
 
-    order = jnp.argsort(-lams)
-    # Each start continues the line through the last two solutions, in the logarithm of lam.
-    gaps = -jnp.diff(jnp.log(lax.stop_gradient(lams[order])))
+    order = jnp.argsort(-values)
+    # Each start continues the line through the last two solutions, in the logarithm of the values.
+    gaps = -jnp.diff(jnp.log(lax.stop_gradient(values[order])))
     strides = jnp.minimum(divide(gaps[1:], gaps[:-1]), 1)
-    strides = jnp.pad(jnp.where(gaps[1:] < 1, strides, 0), (min(2, len(lams)), 0))
+    strides = jnp.pad(jnp.where(gaps[1:] < 1, strides, 0), (min(2, len(values)), 0))
     x, intercept, _ = problem.start()
-    cold = vary(Answer(x, None, intercept), axes_of((problem, lams, method, options)))
-    _, solutions = lax.scan(solve_one, (cold, cold), (lams[order], strides))
+    cold = vary(Answer(x, None, intercept), axes_of((problem, values, method, options)))
+    points = jax.tree.map(lambda stacked: stacked[order], penalties), strides
+    _, solutions = lax.scan(solve_one, (cold, cold), points)
     return jax.tree.map(lambda stacked: stacked[jnp.argsort(order)], solutions)
