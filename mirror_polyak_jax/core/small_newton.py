@@ -6,11 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.line_search import MOST_TRIALS, judge
 from mirror_polyak_jax.core.loops import packed_while_loop
-from mirror_polyak_jax.core.numerics import divide, select
-from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.core.numerics import select
 
 
 class Local(NamedTuple):
@@ -31,27 +29,6 @@ class _Search(NamedTuple):
     rounds: Array
     trials: Array
     done: Array
-
-
-def solve_semidefinite(matrix: Array, rhs: Array) -> Array:
-    """Unrolled elimination. A variable that depends on earlier ones gets 0."""
-    size = len(rhs)
-    rows = [[matrix[i, j] for j in range(size)] + [rhs[i]] for i in range(size)]
-    inverses = []
-    for i in range(size):
-        independent = rows[i][i] > rounding.SIGNIFICANT * epsilon(rhs) * matrix[i, i]
-        inverses.append(divide(1, jnp.where(independent, rows[i][i], 0)))
-        for k in range(i + 1, size):
-            factor = rows[i][k] * inverses[i]
-            rows[k] = [
-                entry - factor * above for entry, above in zip(rows[k], rows[i], strict=True)
-            ]
-    solution: dict[int, Array] = {}
-    for i in reversed(range(size)):
-        solution[i] = (rows[i][size] - sum(rows[i][j] * x for j, x in solution.items())) * inverses[
-            i
-        ]
-    return jnp.stack([solution[i] for i in range(size)])
 
 
 def damped_newton(

@@ -21,7 +21,6 @@ from mirror_polyak_jax.data.host import compressed, copy_shifted
 from mirror_polyak_jax.data.matrix_free import LinearOperator, MatrixFree
 from mirror_polyak_jax.data.operators import ColumnMajor, Dense, Operator
 from mirror_polyak_jax.data.origin import column_origins, full_column_origins, origin_of
-from mirror_polyak_jax.data.shifted import ShiftedDense
 from mirror_polyak_jax.data.sparse import Sparse
 
 # Up to this many entries (2 MB), expanding a sparse matrix is faster than laying it out.
@@ -30,8 +29,6 @@ _SMALL = 2**18
 _SPARSE, _SAMPLE = 1 / 16, 256
 # Rows with up to this many entries are slow to multiply. Longer ones gain nothing by a transpose.
 _SHORT = 64
-# Above this many entries, a shifted copy of a traced matrix costs more than it saves.
-_LARGE = 2**20
 
 
 class Shifted(NamedTuple):
@@ -114,8 +111,6 @@ def _from_dense(A: Any, dtype: Any, origin: Any, by_columns: bool = False) -> Sh
     moves = checks.namespace(origin) is jnp or origin.any()
     if isinstance(A, jax.Array):
         matrix = A.astype(dtype)
-        if checks.is_traced(origin) and origin.ndim and A.size > _LARGE and jax.device_count() == 1:
-            return Shifted(ShiftedDense(matrix, origin), origin)
         matrix = matrix - jnp.broadcast_to(origin, A.shape) if moves else matrix
         require_finite("A", matrix, A)
         return Shifted(Dense(matrix), origin)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -55,9 +55,10 @@ class Operator(PyTreeNode, abc.ABC):
         """The time of one product, in units of one entry of a dense product."""
         return float(max(self.stored, sum(self.shape)))
 
-    def gram_cost(self, transposed: bool = False) -> float:
-        """The time of ``gram``, or of ``kernel``, in the same units."""
-        return 2 * self.product_cost * self.shape[0 if transposed else 1]
+    @property
+    def gram_cost(self) -> float:
+        """The time of ``gram``, in products with a vector."""
+        return 2 * self.shape[1]
 
     @abc.abstractmethod
     def matvec(self, x: Array) -> Array: ...
@@ -93,20 +94,8 @@ class Operator(PyTreeNode, abc.ABC):
         """``weights @ A**2``, here estimated from a few random products."""
         return _estimate_squares(self.rmatvec, weights, self.shape[1])
 
-    def typical_squares(self, dtype: Any) -> Array:
-        """For each column, the mean square of the entries that it stores."""
-        return self.column_squares(jnp.full(self.shape[0], 1 / self.shape[0], dtype))
-
-    @property
-    def most_rows(self) -> int:
-        """How many rows ``take_rows`` may expand."""
-        return 0
-
-    def take_rows(self, picks: Array | None, slots: Array | None) -> Array:
-        """``A[picks]`` as a dense matrix, or all of ``A`` if ``picks`` is None.
-
-        ``slots`` gives each row's place among the picks, and their number for a row left out.
-        """
+    def take_rows(self, picks: Array) -> Array:
+        """``A[picks]`` as a dense matrix, if it ``has_entries``. A pick of ``n`` gives any row."""
         raise NotImplementedError
 
     def row_squares(self, weights: Array) -> Array:
@@ -127,15 +116,8 @@ def _estimate_squares(product: Callable[[Array], Array], weights: Array, size: i
         signs = jax.random.rademacher(jax.random.key(k), weights.shape, weights.dtype)
         return total + product(jnp.sqrt(weights) * signs) ** 2
 
-    return (
-        fori_loop(_PROBES, add_probe, jnp.zeros((size, *weights.shape[1:]), weights.dtype))
-        / _PROBES
-    )
-
-
-def weighted_gram(rows: Array, weights: Array, center: Array | None) -> Array:
-    rows = rows if center is None else rows - center[None, :]
-    return matmul((rows * weights[:, None]).T, rows)
+    zeros = jnp.zeros((size, *weights.shape[1:]), weights.dtype)
+    return fori_loop(_PROBES, add_probe, zeros) / _PROBES
 
 
 class Dense(Operator):
@@ -153,8 +135,9 @@ class Dense(Operator):
     def on_host(self) -> np.ndarray | None:
         return checks.fetch(self.matrix) if checks.is_on_host(*jax.tree.leaves(self)) else None
 
-    def gram_cost(self, transposed: bool = False) -> float:
-        return self.product_cost * self.shape[0 if transposed else 1] / GEMM_SPEEDUP
+    @property
+    def gram_cost(self) -> float:
+        return self.shape[1] / GEMM_SPEEDUP
 
     def matvec(self, x: Array) -> Array:
         return matmul(self.matrix, x)
@@ -168,69 +151,50 @@ class Dense(Operator):
         both = matmul(jnp.stack([first, second]), self.matrix)  # One pass over the matrix.
         return both[0], both[1]
 
-    def _fold_blocks(
-        self, visit: Callable[[Array, Array, Array, Array], Array], start: Array
-    ) -> Array:
-        """Folds ``visit(result, rows, first, fresh)`` over blocks of rows, which may overlap.
+    def _sum_blocks(self, term: Callable[[Array, Array], Array], weights: Array) -> Array:
+        """``term(rows, weights)``, summed over blocks of rows.
 
         Blocks stay within the cache, and keep temporaries a small part of A.
         """
         n, d = self.shape
         count = -(-n // max(min(_BLOCK_ENTRIES // d, -(-n // 4)), _BLOCK_ROWS))
         if count == 1 or self.is_distributed:  # A slice across shards would gather them.
-            return visit(start, self.matrix, jnp.zeros((), int), jnp.ones(n, bool))
+            return term(self.matrix, weights)
         size = -(-n // count)
 
-        def visit_block(k: Array, result: Array) -> Array:
-            first = jnp.minimum(k * size, n - size)
-            fresh = first + jnp.arange(size, dtype=first.dtype) >= k * size
-            return visit(result, lax.dynamic_slice_in_dim(self.matrix, first, size), first, fresh)
+        def add_block(k: Array, total: Array) -> Array:
+            first = jnp.minimum(k * size, n - size)  # The last block overlaps the one before.
+            rows, own = (lax.dynamic_slice_in_dim(a, first, size) for a in (self.matrix, weights))
+            fresh = first + lax.broadcasted_iota(first.dtype, own.shape, 0) >= k * size
+            return total + term(rows, jnp.where(fresh, own, 0))
 
-        return fori_loop(count, visit_block, start)
-
-    def _sum_blocks(
-        self, term: Callable[[Array, Array], Array], weights: Array, *shape: int
-    ) -> Array:
-        def add(total: Array, rows: Array, first: Array, fresh: Array) -> Array:
-            own = lax.dynamic_slice_in_dim(weights, first, len(rows))
-            return total + term(rows, jnp.where(fresh.reshape(-1, *[1] * (own.ndim - 1)), own, 0))
-
-        return self._fold_blocks(add, jnp.zeros(shape, weights.dtype))
-
-    def _map_blocks(self, product: Callable[[Array], Array], factor: Array) -> Array:
-        def write(result: Array, rows: Array, first: Array, fresh: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(result, product(rows), first, 0)
-
-        return self._fold_blocks(write, jnp.zeros((self.shape[0], *factor.shape[1:]), factor.dtype))
+        total = jax.eval_shape(term, self.matrix, weights)
+        return fori_loop(count, add_block, jnp.zeros(total.shape, total.dtype))
 
     def gram(self, weights: Array, center: Array | None) -> Array:
-        d = self.shape[1]
-        return self._sum_blocks(lambda rows, own: weighted_gram(rows, own, center), weights, d, d)
+        def term(rows: Array, own: Array) -> Array:
+            rows = rows if center is None else rows - center[None, :]
+            return matmul((rows * own[:, None]).T, rows)
+
+        return self._sum_blocks(term, weights)
 
     def kernel(self, weights: Array) -> Array:
         return matmul(self.matrix * weights[None, :], self.matrix.T)
 
     def column_squares(self, weights: Array) -> Array:
-        shape = self.shape[1], *weights.shape[1:]
-        return self._sum_blocks(lambda rows, own: matmul(own.T, rows**2).T, weights, *shape)
+        return self._sum_blocks(lambda rows, own: matmul(own.T, rows**2).T, weights)
+
+    def row_squares(self, weights: Array) -> Array:
+        return jnp.sum(self.matrix**2 * weights[None, :], axis=1)
+
+    def take_rows(self, picks: Array) -> Array:
+        return jnp.take(self.matrix, picks, axis=0, mode="clip")
 
     def by_columns(self) -> Columns:
         return DenseColumns(self.matrix)
 
     def by_rows(self) -> Columns:
         return DenseColumns(self.matrix.T)
-
-    @property
-    def most_rows(self) -> int:
-        return 0 if self.is_distributed else self.shape[0]
-
-    def take_rows(self, picks: Array | None, slots: Array | None) -> Array:
-        if picks is None:
-            return self.matrix
-        return self.matrix.at[picks].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-    def row_squares(self, weights: Array) -> Array:
-        return self._map_blocks(lambda rows: matmul(rows**2, weights), weights)
 
 
 class ColumnMajor(Dense):

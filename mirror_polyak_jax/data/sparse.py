@@ -8,13 +8,11 @@ import numpy as np
 from jax import Array
 
 from mirror_polyak_jax.core.kernels import has_fast_loops
-from mirror_polyak_jax.core.numerics import add_up, divide, materialize
+from mirror_polyak_jax.core.numerics import add_up, materialize
 from mirror_polyak_jax.data.arrays import aligned
 from mirror_polyak_jax.data.columns import SparseColumns
 from mirror_polyak_jax.data.operators import Operator
 
-# Expanded rows may have as many entries as A stores, or this many if that is more.
-_EXPANDED_ENTRIES = 2**21
 # The time for a pair of entries in one row, in units of one entry of a dense product.
 _PAIR_COST = 15.0
 
@@ -118,22 +116,11 @@ class Sparse(Operator):
     def column_squares(self, weights: Array) -> Array:
         return self.backward.squared().multiply(weights, self.size[1])
 
-    def typical_squares(self, dtype: Any) -> Array:
-        values = self.backward.values
-        ones = jnp.ones(self.size[0], dtype)
-        stored = self.backward._replace(values=(values != 0).astype(values.dtype))
-        return divide(self.column_squares(ones), stored.multiply(ones, self.size[1]))
-
-    @property
-    def most_rows(self) -> int:
-        return max(self.stored, _EXPANDED_ENTRIES) // self.size[1]
-
-    def take_rows(self, picks: Array | None, slots: Array | None) -> Array:
-        count = self.size[0] if picks is None else len(picks)
-        (rows, columns, values), d = self.forward, self.size[1]
-        places = rows if slots is None else slots[rows]
-        flat = jnp.zeros(count * d, values.dtype)
-        return flat.at[places[:, None] * d + columns].add(values, mode="drop").reshape(count, d)
+    def take_rows(self, picks: Array) -> Array:
+        (rows, columns, values), (n, d), count = self.forward, self.size, len(picks)
+        slots = jnp.full(n, count, jnp.int32).at[picks].set(jnp.arange(count, dtype=jnp.int32))
+        places = slots[rows][:, None] * d + columns
+        return jnp.zeros(count * d, values.dtype).at[places].add(values).reshape(count, d)
 
     def by_columns(self) -> SparseColumns:
         return self.backward.as_columns(self.size[1], self.is_sorted)
@@ -141,11 +128,12 @@ class Sparse(Operator):
     def by_rows(self) -> SparseColumns:
         return self.forward.as_columns(self.size[0], self.is_sorted)
 
-    def gram_cost(self, transposed: bool = False) -> float:
+    @property
+    def gram_cost(self) -> float:
         if not has_fast_loops():
-            return super().gram_cost(transposed)
-        n, d = self.size[::-1] if transposed else self.size
-        return _PAIR_COST * (self.stored * max(self.stored / n, 1) + d * d)
+            return super().gram_cost
+        n, d = self.size
+        return _PAIR_COST * (self.stored * max(self.stored / n, 1) + d * d) / self.product_cost
 
     def gram(self, weights: Array, center: Array | None) -> Array:
         if not has_fast_loops():

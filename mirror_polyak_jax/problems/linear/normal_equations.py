@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.core.linalg import conjugate_gradients, factorize, solve_factored
+from mirror_polyak_jax.core.linalg import Iterated, conjugate_gradients, factorize, solve_factored
 from mirror_polyak_jax.core.loops import fori_loop
 from mirror_polyak_jax.core.numerics import divide, like
 from mirror_polyak_jax.core.rounding import epsilon
@@ -108,13 +108,14 @@ class NormalEquations:
             return self.known_gram
         return self.operator.gram(self.weights, self.center)
 
-    def solve_by_products(self, rhs: Array, scaling: Array, forcing: Any, most: int) -> Array:
-        """Divides by ``multiply``, with the preconditioner ``scaling`` for each column."""
-        scale = jnp.sqrt(scaling).reshape((-1,) + (1,) * (rhs.ndim - 1))
+    def solve_by_products(
+        self, rhs: Array, precondition: Linear, forcing: Any, most: int
+    ) -> Iterated:
+        """Divides by ``multiply``, with preconditioned conjugate gradients."""
         found = conjugate_gradients(
-            lambda y: scale * self.multiply(scale * y), scale * rhs, forcing, most
+            lambda y: self.multiply(precondition(y)), rhs, forcing, most, metric=precondition
         )
-        return scale * found.solution
+        return found._replace(solution=precondition(found.solution))
 
     def in_columns(
         self, invert: Linear, gradient: Array, pull: Array, imbalance: Array, refines: Array

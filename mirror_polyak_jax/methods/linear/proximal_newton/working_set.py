@@ -44,8 +44,7 @@ def uses_all_columns(problem: LinearModel) -> bool:
     if d <= tuning.FEW_COLUMNS:
         return True
     once = problem.datafit.loss.traits.quadratic or not has_fast_loops()
-    products = operator.gram_cost() / operator.product_cost
-    cheap = products <= (tuning.GRAM_ONCE if once else tuning.GRAM_EACH_STEP)
+    cheap = operator.gram_cost <= (tuning.GRAM_ONCE if once else tuning.GRAM_EACH_STEP)
     return cheap and d <= min(n, GRAM_COLUMNS)
 
 
