@@ -160,9 +160,11 @@ def _all_finite(array: Any) -> Any:
 
 
 def _is_finite(array: Any) -> Any:
-    return (
-        np.isfinite(checks.fetch(array)).all() if checks.is_on_host(array) else _all_finite(array)
-    )
+    if not checks.is_on_host(array):
+        return _all_finite(array)
+    flat = checks.fetch(array).ravel("K")
+    with np.errstate(over="ignore", invalid="ignore"):  # The product is quicker, but may overflow.
+        return np.isfinite(flat @ flat) or np.isfinite(flat).all()
 
 
 def require_finite(name: str, cast: Any, original: Any) -> None:

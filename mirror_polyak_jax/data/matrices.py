@@ -17,9 +17,8 @@ from mirror_polyak_jax.data.arrays import (
     float_dtype,
     require_finite,
 )
-from mirror_polyak_jax.data.host import compressed, copy_shifted
 from mirror_polyak_jax.data.matrix_free import LinearOperator, MatrixFree
-from mirror_polyak_jax.data.operators import ColumnMajor, Dense, Operator
+from mirror_polyak_jax.data.operators import Dense, Operator
 from mirror_polyak_jax.data.origin import column_origins, full_column_origins, origin_of
 from mirror_polyak_jax.data.sparse import Sparse
 
@@ -27,8 +26,6 @@ from mirror_polyak_jax.data.sparse import Sparse
 _SMALL = 2**18
 # Below this share of non-zeros in a sample of rows, sparse products repay the conversion.
 _SPARSE, _SAMPLE = 1 / 16, 256
-# Rows with up to this many entries are slow to multiply. Longer ones gain nothing by a transpose.
-_SHORT = 64
 
 
 class Shifted(NamedTuple):
@@ -66,23 +63,27 @@ def as_matrix(A: Any) -> Any:
 
 
 def streamlined(operator: Operator) -> Operator:
-    """A large array on the host is made sparse if it is mostly zeros, or else read as it lies."""
-    if (array := operator.on_host()) is None or array.size <= _SMALL:
+    """A large array on the host is made sparse if it is mostly zeros."""
+    array = operator.array
+    if array is None or array.size <= _SMALL or not checks.is_on_host(array):
         return operator
-    if np.mean(array[:: -(-len(array) // _SAMPLE)] != 0) <= _SPARSE:
-        csr = compressed(array)
-        if csr.nnz <= 2 * _SPARSE * array.size:
-            return Sparse.from_csr(csr)
-    return ColumnMajor(array.T) if np.isfortran(array) else operator
+    table = checks.fetch(array)
+    if np.mean(table[:: -(-len(table) // _SAMPLE)] != 0) > _SPARSE:
+        return operator
+    csr = _compressed(table)
+    return Sparse.from_csr(csr) if csr.nnz <= 2 * _SPARSE * table.size else operator
 
 
-def as_operator(
-    A: Any, dtype: Any, *, centred: bool = False, weights: Any = None, by_columns: bool = False
-) -> Shifted:
-    """``A`` from ``as_matrix``. If ``centred``, columns that lie far from 0 are moved there.
+def _compressed(table: np.ndarray) -> Any:
+    """As CSR. SciPy's own conversion takes five times as long."""
+    (n, d), places = table.shape, np.flatnonzero(table != 0)
+    starts = np.searchsorted(places, np.arange(n + 1) * d)
+    columns = places - np.repeat(np.arange(n) * d, np.diff(starts))
+    return scipy.sparse.csr_array((table.ravel()[places], columns, starts), (n, d))
 
-    If ``by_columns``, a large NumPy array with short rows stays one, in the order of its columns.
-    """
+
+def as_operator(A: Any, dtype: Any, *, centred: bool = False, weights: Any = None) -> Shifted:
+    """``A`` from ``as_matrix``. If ``centred``, columns that lie far from 0 are moved there."""
     origin: Any = np.zeros(A.shape[1], dtype)
     if isinstance(A, LinearOperator):
         return Shifted(MatrixFree(A, dtype), origin)
@@ -96,7 +97,7 @@ def as_operator(
     if scipy.sparse.issparse(A):
         return _from_csr(A, dtype, centred)
     origin = column_origins(A, weights, dtype) if centred else origin
-    return _from_dense(A, dtype, origin, by_columns)
+    return _from_dense(A, dtype, origin)
 
 
 def as_payoffs(A: Any, dtype: Any) -> Shifted:
@@ -107,25 +108,22 @@ def as_payoffs(A: Any, dtype: Any) -> Shifted:
     return _from_dense(A, dtype, origin_of(xp.min(entries), xp.max(entries), dtype))
 
 
-def _from_dense(A: Any, dtype: Any, origin: Any, by_columns: bool = False) -> Shifted:
+def _from_dense(A: Any, dtype: Any, origin: Any) -> Shifted:
     moves = checks.namespace(origin) is jnp or origin.any()
     if isinstance(A, jax.Array):
-        matrix = A.astype(dtype)
-        matrix = matrix - jnp.broadcast_to(origin, A.shape) if moves else matrix
-        require_finite("A", matrix, A)
-        return Shifted(Dense(matrix), origin)
-    # A copy, since the caller may reuse A.
-    by_columns &= A.size > _SMALL and A.shape[1] <= _SHORT and jax.default_backend() == "cpu"
-    copy = (
-        aligned(A.shape[::-1], dtype, np.empty).T
-        if by_columns
-        else aligned(A.shape, dtype, np.empty)
+        matrix = A.astype(dtype) - jnp.broadcast_to(origin, A.shape) if moves else A.astype(dtype)
+    else:
+        matrix = aligned(A.shape, dtype, np.empty)  # A copy, since the caller may reuse A.
+        with np.errstate(over="ignore", invalid="ignore"):
+            if moves:
+                np.subtract(A, origin, out=matrix, casting="unsafe")
+            else:
+                np.copyto(matrix, A, casting="unsafe")
+    require_finite("A", matrix, A)
+    # A CPU reads the copy where it lies.
+    return Shifted(
+        Dense(matrix if jax.default_backend() == "cpu" else jax.device_put(matrix)), origin
     )
-    if not copy_shifted(A, np.broadcast_to(origin, A.shape[1]), copy):
-        require_finite("A", copy, A)
-    # Under jit it stays NumPy's too, so that the solve can still read it.
-    stays = by_columns or checks.is_traced(stored := jax.device_put(copy))
-    return Shifted(Dense(copy if stays else stored), origin)
 
 
 def _from_csr(csr: Any, dtype: Any, centred: bool) -> Shifted:

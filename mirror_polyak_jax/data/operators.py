@@ -42,10 +42,6 @@ class Operator(PyTreeNode, abc.ABC):
         """The matrix itself, if it is stored dense."""
         return None
 
-    def on_host(self) -> np.ndarray | None:
-        """The same as a view, if NumPy can read it."""
-        return None
-
     @property
     def is_distributed(self) -> bool:
         return self.array is not None and checks.is_distributed(self.array)
@@ -65,9 +61,6 @@ class Operator(PyTreeNode, abc.ABC):
 
     @abc.abstractmethod
     def rmatvec(self, y: Array) -> Array: ...
-
-    def rmatvec_pair(self, first: Array, second: Array) -> tuple[Array, Array]:
-        return self.rmatvec(first), self.rmatvec(second)
 
     def gram(self, weights: Array, center: Array | None) -> Array:
         """``B' diag(weights) B``, where the rows of ``B`` are those of ``A`` minus ``center``."""
@@ -132,9 +125,6 @@ class Dense(Operator):
     def array(self) -> Array:
         return self.matrix
 
-    def on_host(self) -> np.ndarray | None:
-        return checks.fetch(self.matrix) if checks.is_on_host(*jax.tree.leaves(self)) else None
-
     @property
     def gram_cost(self) -> float:
         return self.shape[1] / GEMM_SPEEDUP
@@ -144,12 +134,6 @@ class Dense(Operator):
 
     def rmatvec(self, y: Array) -> Array:
         return matmul(y.T, self.matrix).T  # Several times faster on the CPU than A.T @ y.
-
-    def rmatvec_pair(self, first: Array, second: Array) -> tuple[Array, Array]:
-        if first.ndim > 1:
-            return super().rmatvec_pair(first, second)
-        both = matmul(jnp.stack([first, second]), self.matrix)  # One pass over the matrix.
-        return both[0], both[1]
 
     def _sum_blocks(self, term: Callable[[Array, Array], Array], weights: Array) -> Array:
         """``term(rows, weights)``, summed over blocks of rows.
@@ -195,31 +179,3 @@ class Dense(Operator):
 
     def by_rows(self) -> Columns:
         return DenseColumns(self.matrix.T)
-
-
-class ColumnMajor(Dense):
-    """Stored as its transpose. On a CPU, products with short rows are then up to twice as fast."""
-
-    def __init__(self, transposed: Array) -> None:
-        self.transposed = transposed
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.transposed.shape[1], self.transposed.shape[0]
-
-    @property
-    def matrix(self) -> Array:  # type: ignore[override]
-        return self.transposed.T
-
-    def on_host(self) -> np.ndarray | None:
-        rows = Dense(self.transposed).on_host()
-        return None if rows is None else rows.T
-
-    def matvec(self, x: Array) -> Array:
-        return Dense(self.transposed).rmatvec(x)
-
-    def rmatvec(self, y: Array) -> Array:
-        return Dense(self.transposed).matvec(y)
-
-    def rmatvec_pair(self, first: Array, second: Array) -> tuple[Array, Array]:
-        return self.rmatvec(first), self.rmatvec(second)

@@ -19,21 +19,11 @@ from mirror_polyak_jax.geometry.separable import SeparableMap
 from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.geometry.sets.simplex import Simplex, is_capped
 
-# Within this range, so many terms give exp(du) - 1 to the last bit of 4 and of 8 bytes.
-_SERIES_RANGE, _TERMS = 0.5, {4: 8, 8: 14}
-
 
 @jax.custom_jvp
 def exp_change(x: Array, u: Array, du: Array) -> Array:
     """``exp(u + du) - x`` for ``x = exp(u)``, right for small ``du`` and for underflowed ``x``."""
-    small = du < 1
-    power = jnp.exp(jnp.where(small, du, u + du))
-    # XLA's expm1 costs several times as much as this series.
-    series = jnp.ones_like(du)
-    for k in range(_TERMS[du.dtype.itemsize], 1, -1):
-        series = 1 + series * du * (1 / k)
-    ratio = jnp.where(jnp.abs(du) < _SERIES_RANGE, du * series, power - 1)
-    return jnp.where(small, x * ratio, power - x)
+    return jnp.where(du < 1, x * jnp.expm1(jnp.minimum(du, 1)), jnp.exp(u + du) - x)
 
 
 @functools.partial(exp_change.defjvp, symbolic_zeros=True)

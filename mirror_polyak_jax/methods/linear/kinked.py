@@ -46,13 +46,6 @@ class KinkBarrier(Method):
     def supports(self, problem: AbstractProblem) -> bool:
         return isinstance(problem, KinkedModel) and problem.penalty.is_elastic_net
 
-    def notes(self, problem: Any) -> Any:
-        (n, d), penalty = problem.operator.shape, problem.penalty
-        if not penalty.is_ridge or n > min(d - 1, MOST_DENSE):
-            return None
-        # With an L2 term alone, the kernel of wide data changes only by the factor 1 / lam.
-        return problem.operator.kernel(like(penalty.lam / penalty.l2, problem.zeros(d)))
-
     def patience(self, state: Any) -> Any:
         return 8
 
@@ -122,12 +115,7 @@ def _solver(problem: KinkedModel, normal: NormalEquations) -> Any:
     if d <= min(n, MOST_DENSE):
         factor = factorize(normal.gram() + jnp.diag(ridge), epsilon(ridge))
         return functools.partial(normal.in_columns, functools.partial(solve_factored, factor))
-    if n > MOST_DENSE:
-        invert = normal.row_solver(None, forcing=1e-3, most=2000)
-    elif problem.notes is None:
-        invert = normal.row_solver(normal.factor_rows(operator.kernel(1 / ridge)))
-    else:
-        invert = normal.row_solver(normal.factor_rows(problem.notes / problem.penalty.lam))
+    invert = normal.factored_rows() if n <= MOST_DENSE else normal.iterated_rows(1e-3, 2000)
     ones = invert(jnp.sqrt(weights))
 
     def refined(gradient: Array, pull: Array, imbalance: Array, refines: Array) -> Change:

@@ -56,9 +56,7 @@ class SweepsFirst(Method):
             return new._replace(state=old.state._replace(sweeps=new.state), ending=old.ending)
 
         def by_barrier(old: Proposal) -> Proposal:
-            new = KinkBarrier().ask(
-                problem._replace(notes=None), current, old.state.barrier, context
-            )
+            new = KinkBarrier().ask(problem, current, old.state.barrier, context)
             return new._replace(state=old.state._replace(barrier=new.state))
 
         early, state = state.steps < _SWEEP_STEPS, state._replace(steps=state.steps + 1)

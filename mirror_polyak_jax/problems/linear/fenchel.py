@@ -143,9 +143,7 @@ def linear_model(
 
     weights = None if sample_weight is None else _as_weights(sample_weight, n, dtype)
     datafit = Datafit(_owned_in("b", residual_loss, dtype), weights)
-    operator, row = as_operator(
-        matrix, dtype, centred=bool(intercept), weights=weights, by_columns=True
-    )
+    operator, row = as_operator(matrix, dtype, centred=bool(intercept), weights=weights)
     origin = None
     if intercept:
         checks.require(

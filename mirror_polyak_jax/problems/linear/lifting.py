@@ -49,7 +49,8 @@ class LiftedModel(AbstractProblem):
         """
         model, ((x, _), (y, v)) = self.model, points
         z = model.predictions(x, None)
-        pulled_primal, pulled_dual = model.operator.rmatvec_pair(model.datafit.gradient(z), y)
+        both = jnp.stack([model.datafit.gradient(z), y])
+        pulled_primal, pulled_dual = jax.vmap(model.operator.rmatvec)(both)  # One pass over A.
         x_gradient = pulled_primal + jax.grad(model.penalty.smooth_value)(x)
         y_gradient = v - model.predictions(model.penalty.maximizer(-pulled_dual), None)
         return z, pulled_dual, [x_gradient, y_gradient]

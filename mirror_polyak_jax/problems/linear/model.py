@@ -17,7 +17,7 @@ from mirror_polyak_jax.problems.linear.conditions import has_dual_conditions, op
 from mirror_polyak_jax.problems.linear.datafit import Datafit
 from mirror_polyak_jax.problems.linear.intercept import best_intercept_shift
 from mirror_polyak_jax.problems.linear.lifting import LiftedModel, LossConjugate, require_lifting
-from mirror_polyak_jax.problems.linear.moments import moments_of, moments_on_host
+from mirror_polyak_jax.problems.linear.moments import Moments
 from mirror_polyak_jax.problems.linear.penalties.base import Penalty
 from mirror_polyak_jax.problems.linear.prediction import predict
 from mirror_polyak_jax.problems.objective import Objective
@@ -143,11 +143,12 @@ class LinearModel(AbstractProblem):
         return valid & (not self.has_intercept or self.datafit.has_best_intercept(self.dtype))
 
     def streamlined(self) -> Self:
-        model = self._replace(operator=streamlined(self.operator))
-        return model._replace(moments=moments_on_host(model))
+        return self._replace(operator=streamlined(self.operator))
 
     def prepare(self, *, moments: bool) -> Self:
-        return self._replace(moments=moments_of(lax.stop_gradient(self))) if moments else self
+        if not moments or self.moments is not None:
+            return self
+        return self._replace(moments=Moments.of(lax.stop_gradient(self)))
 
     def start(self) -> Any:
         if self.warm_start is not None:

@@ -43,8 +43,6 @@ class NormalEquations:
     Without an intercept, ``divide_sum`` is None. ``rows`` is shaped like the predictions.
     """
 
-    known_gram: Array | None = None
-
     def __init__(
         self, operator: Operator, bend: Linear, ridge: Any, divide_sum: Linear | None, rows: Array
     ) -> None:
@@ -71,9 +69,7 @@ class NormalEquations:
             return exact(dz) + datafit.without_shift(extra * datafit.without_shift(dz))
 
         divide_sum = intercept_solver(datafit, v, extra) if model.has_intercept else None
-        normal = cls(model.operator, bend, model.penalty.l2, divide_sum, v)
-        normal.known_gram = model.moments and model.moments.gram
-        return normal
+        return cls(model.operator, bend, model.penalty.l2, divide_sum, v)
 
     @functools.cached_property
     def curvatures(self) -> Array:
@@ -104,8 +100,6 @@ class NormalEquations:
 
     def gram(self) -> Array:
         """``A' D A`` for one output, and for several with ``D`` averaged over them."""
-        if self.known_gram is not None:
-            return self.known_gram
         return self.operator.gram(self.weights, self.center)
 
     def solve_by_products(
@@ -140,16 +134,14 @@ class NormalEquations:
             jnp.where(refines, 2, 1), improve, jax.tree.map(jnp.zeros_like, like_change)
         )
 
-    def factor_rows(self, kernel: Array) -> tuple[Array, Array]:
-        """The factor of ``I + R kernel R``, where ``R`` is the square root of ``D``."""
-        roots = jnp.sqrt(self.weights)
+    def factored_rows(self) -> Linear:
+        """Divides by ``I + R kernel R``, where ``R`` is the square root of ``D``."""
+        roots, kernel = jnp.sqrt(self.weights), self.operator.kernel(1 / self.ridge)
         matrix = kernel * roots[:, None] * roots[None, :] + jnp.eye(len(roots), dtype=roots.dtype)
-        return factorize(matrix, epsilon(roots))
+        return functools.partial(solve_factored, factorize(matrix, epsilon(roots)))
 
-    def row_solver(self, factor: Any, forcing: Any = None, most: int = 0) -> Linear:
-        """Divides by ``I + R kernel R``: by its ``factor``, or else by conjugate gradients."""
-        if factor is not None:
-            return functools.partial(solve_factored, factor)
+    def iterated_rows(self, forcing: float, most: int) -> Linear:
+        """The same by conjugate gradients."""
         operator, inverse = self.operator, 1 / self.ridge
         scale = (1 + self.weights * operator.row_squares(inverse)) ** -0.5
         outer = scale * jnp.sqrt(self.weights)
@@ -162,13 +154,11 @@ class NormalEquations:
     def in_rows(
         self, invert: Linear, ones: Array, gradient: Array, pull: Any, imbalance: Any
     ) -> Change:
-        """The solution, given a ``row_solver`` and ``ones``, its result for ``R 1``."""
-        column = (-1,) + (1,) * (gradient.ndim - 1)
-        roots, ones = jnp.sqrt(self.weights).reshape(column), ones.reshape(column)
-        image = self.operator.matvec(gradient / self.ridge)
+        """The solution, given one of those two, and ``ones``, its result for ``R 1``."""
+        roots, image = jnp.sqrt(self.weights), self.operator.matvec(gradient / self.ridge)
         dy, dc = roots * invert(divide(pull, roots) - roots * image), None
         if self.divide_sum is not None:
-            dc = -divide(imbalance + jnp.sum(dy, axis=0), jnp.sum(roots * ones))
-            dy += roots * ones * like(dc, dy)
+            dc = -divide(imbalance + jnp.sum(dy), jnp.sum(roots * ones))
+            dy += roots * ones * dc
         dx = -(gradient + self.operator.rmatvec(dy)) / self.ridge
         return Change(dx, dc, divide(dy - pull, roots**2))

@@ -67,7 +67,7 @@ def newton_direction(
         gram = scores.gram(operator, normal.weights, problem.has_intercept)
         rough = _cholesky(gram, normal.ridge)(g)
         return whole_if((scores.steps >= _SAMPLED_STEPS) | (idle_steps > _IDLE_STEPS), rough)
-    is_formed = cost <= _AFFORDABLE or problem.moments is not None
+    is_formed = cost <= _AFFORDABLE
     precondition = _cholesky(normal.gram(), normal.ridge) if is_formed else _jacobi(normal)
     fits = operator.shape[1] ** 2 <= max(operator.stored, _FREE_ENTRIES)
     # For outputs that interact, the Gram matrix has only their mean curvature.

@@ -15,13 +15,13 @@ from mirror_polyak_jax.data.operators import Dense
 from mirror_polyak_jax.methods.base import Assess, Context, Method, Proposal
 from mirror_polyak_jax.methods.linear.proximal_newton import tuning
 from mirror_polyak_jax.methods.linear.proximal_newton.hessians import DenseHessian
+from mirror_polyak_jax.methods.linear.proximal_newton.model import (
+    exact_forcing,
+    uses_all_columns,
+)
 from mirror_polyak_jax.methods.linear.proximal_newton.orthant import (
     Subproblem,
     minimize_over_orthants,
-)
-from mirror_polyak_jax.methods.linear.proximal_newton.working_set import (
-    exact_forcing,
-    uses_all_columns,
 )
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.linear.datafit import Datafit
@@ -47,8 +47,7 @@ class GramNewton(Method):
         return LeastSquares.of(problem)
 
     def stand_in(self, problem: Any) -> AbstractProblem | None:
-        n, d = problem.operator.shape
-        if n < tuning.TALL * d or problem.operator.stored < tuning.LARGE:
+        if problem.operator.stored - problem.moments.gram.size < tuning.STAND_IN:
             return None
         # A square least-squares problem with the same Hessian and the same gradient at 0.
         problem = jax.tree.map(lax.stop_gradient, problem)

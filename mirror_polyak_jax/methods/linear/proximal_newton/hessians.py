@@ -1,6 +1,5 @@
 """Three ways to hold the Hessian of a Newton model, with the intercept eliminated."""
 
-import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.kernels import has_fast_loops, kernel_loop
+from mirror_polyak_jax.core.kernels import kernel_loop
 from mirror_polyak_jax.core.linalg import conjugate_gradients, factorize, solve_factored
 from mirror_polyak_jax.core.loops import fori_loop
 from mirror_polyak_jax.core.numerics import divide, entry, matmul, with_entry
@@ -17,18 +16,18 @@ from mirror_polyak_jax.methods.linear.proximal_newton import tuning
 
 # ``(j, target, step length) ->`` the new value of entry ``j``.
 Prox = Callable[[Array, Array, Array], Array]
-# Strides that visit each place once, since no count is a multiple of them.
-_PRIMES = (1_000_000_007, 1_300_000_003, 1_610_612_741, 2_147_483_647, 998_244_353)
 
 
-class Hessian(abc.ABC):
-    """``diagonal`` is its own, or an estimate. ``rounds`` limits the work on one model."""
+class Hessian:
+    """Known by its products. ``diagonal`` is its own, and ``rounds`` limits the work on one model."""
 
-    diagonal: Array
     rounds: int = tuning.MOST_CG_ROUNDS
 
-    @abc.abstractmethod
-    def multiply(self, x: Array) -> Array: ...
+    def __init__(self, product: Callable[[Array], Array], diagonal: Array) -> None:
+        self.product, self.diagonal = product, diagonal
+
+    def multiply(self, x: Array) -> Array:
+        return self.product(x)
 
     def on_face(self, free: Array) -> Callable[[Array], Array]:
         """``multiply``, for arguments and results that matter only on the ``free`` entries."""
@@ -39,66 +38,26 @@ class Hessian(abc.ABC):
 
         ``limits`` are the relative residual and the iterations at which an inexact solve ends.
         """
-        scale, product = (
-            jnp.where(free, divide(1, jnp.sqrt(self.diagonal), 1), 0),
-            self.on_face(free),
-        )
+        scale = jnp.where(free, divide(1, jnp.sqrt(self.diagonal), 1), 0)
+        product = self.on_face(free)
 
         def scaled(y: Array) -> Array:
             return scale * product(scale * y) + shift * y
 
         return scale * conjugate_gradients(scaled, scale * rhs, *limits).solution
 
-    @property
-    def can_sweep(self) -> bool:
-        return False
-
-    def sweep(self, x: Array, gradient: Array, prox: Prox) -> tuple[Array, Array]:
-        """Coordinate descent, and the gradient after it."""
-        raise NotImplementedError
-
-
-def _coordinate_step(j: Array, x: Array, slope: Array, inverse: Array, prox: Prox) -> Array:
-    length = entry(inverse, j)
-    return jnp.where(length > 0, prox(j, x - length * slope, length), x)
-
-
-class ImplicitHessian(Hessian):
-    def __init__(self, product: Callable[[Array], Array], diagonal: Array) -> None:
-        self.product, self.diagonal = product, diagonal
-
-    def multiply(self, x: Array) -> Array:
-        return self.product(x)
-
 
 class DenseHessian(Hessian):
     rounds = tuning.MOST_ROUNDS
 
     def __init__(self, matrix: Array) -> None:
-        self.matrix, self.diagonal = matrix, jnp.diagonal(matrix)
-
-    def multiply(self, x: Array) -> Array:
-        return matmul(x, self.matrix)
+        super().__init__(lambda x: matmul(x, matrix), jnp.diagonal(matrix))
+        self.matrix = matrix
 
     def solve(self, free: Array, rhs: Array, shift: Array, limits: tuple[Any, Any]) -> Array:
         face = jnp.where(free[:, None] & free[None, :], self.matrix, 0)
         face += jnp.diag(jnp.where(free & (self.diagonal > 0), shift * self.diagonal, 1))
         return solve_factored(factorize(face, rounding.FORMULA * rounding.epsilon(rhs)), rhs)
-
-    @property
-    def can_sweep(self) -> bool:
-        return has_fast_loops()
-
-    def sweep(self, x: Array, gradient: Array, prox: Prox) -> tuple[Array, Array]:
-        inverse = divide(1, self.diagonal)
-
-        def update(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            j = k % len(x)
-            old = entry(carry[0], j)
-            new = _coordinate_step(j, old, entry(carry[1], j), inverse, prox)
-            return with_entry(carry[0], j, new), carry[1] + (new - old) * entry(self.matrix, j)
-
-        return kernel_loop(tuning.DENSE_SWEEPS * len(x), update, (x, gradient))
 
 
 class _Listed:
@@ -114,32 +73,14 @@ class _Listed:
     def fold(self, visit: Callable[[Array, Any], Any], start: Any) -> Any:
         return kernel_loop(self.count, lambda k, carry: visit(entry(self.places, k), carry), start)
 
-    def fold_shuffled(self, visit: Callable[[Array, Any], Any], start: Any, seed: Array) -> Any:
-        """In their own order, correlated columns make coordinate descent far slower."""
-        count = jnp.maximum(self.count, 1)
-        stride = jnp.asarray(_PRIMES, jnp.int32)[seed % len(_PRIMES)] % count
-
-        def visit_next(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-            return (carry[0] + stride) % count, visit(entry(self.places, carry[0]), carry[1])
-
-        return kernel_loop(self.count, visit_next, (stride, start))[1]
-
-
-def column_squares(columns: Columns, weights: Array, count: int) -> Array:
-    packed, start = columns.pack(weights), jnp.zeros(count, weights.dtype)
-    return kernel_loop(count, lambda j, out: with_entry(out, j, columns.dot(j, packed, 2)), start)
-
 
 class ColumnHessian(Hessian):
     """``A' diag(weights) A + diag(l2)`` on the ``allowed`` columns, which alone are read."""
 
-    def __init__(
-        self, columns: Columns, allowed: Array, weights: Array, l2: Array, *, all_ones: bool = False
-    ) -> None:
+    def __init__(self, columns: Columns, allowed: Array, weights: Array, l2: Array) -> None:
         self.columns, self.listed, self.l2 = columns, _Listed(allowed), l2
-        self.row_weights, packed = weights, columns.pack(weights)
-        self.weights, self.empty = None if all_ones else packed, jnp.zeros_like(packed)
-        self.diagonal = self._pull(self.listed, packed, 2) + l2
+        self.weights, self.rows = columns.pack(weights), len(weights)
+        self.diagonal = self._pull(self.listed, self.weights, 2) + l2
         self.spike, self.sign = jnp.zeros_like(l2), 0
 
     def add_rank_one(self, spike: Array, sign: int) -> None:
@@ -149,8 +90,8 @@ class ColumnHessian(Hessian):
 
     def center(self) -> None:
         """Takes each column's weighted mean out."""
-        sums = self._pull(self.listed, self.columns.pack(self.row_weights))
-        self.add_rank_one(divide(sums, jnp.sqrt(jnp.sum(self.row_weights))), -1)
+        sums = self._pull(self.listed, self.weights)
+        self.add_rank_one(divide(sums, jnp.sqrt(jnp.sum(self.weights))), -1)
 
     def _pull(self, listed: _Listed, packed: Array, power: int = 1) -> Array:
         def write(j: Array, result: Array) -> Array:
@@ -163,19 +104,18 @@ class ColumnHessian(Hessian):
             image = self.columns.add(j, entry(x, j), carry[0], None)
             return image, carry[1] + entry(self.spike, j) * entry(x, j)
 
-        return listed.fold(add, (self.empty, jnp.zeros_like(x, shape=())))
+        return listed.fold(add, (jnp.zeros_like(self.weights), jnp.zeros_like(x, shape=())))
 
     def _finish(self, listed: _Listed, x: Array, image: Array, mean: Array) -> Array:
         return self._pull(listed, image) + self.sign * self.spike * mean + self.l2 * x
 
     def _multiply(self, listed: _Listed, x: Array) -> Array:
         image, mean = self._push(listed, x)
-        image = image if self.weights is None else self.weights * image
-        return self._finish(listed, x, image, mean)
+        return self._finish(listed, x, self.weights * image, mean)
 
     def image(self, x: Array) -> Array:
         """``A x``."""
-        return self.columns.unpack(self._push(self.listed, x)[0], len(self.row_weights))
+        return self.columns.unpack(self._push(self.listed, x)[0], self.rows)
 
     def multiply(self, x: Array) -> Array:
         return self._multiply(self.listed, x)
@@ -184,25 +124,23 @@ class ColumnHessian(Hessian):
         listed = _Listed(free)
         return lambda x: self._multiply(listed, x)
 
-    @property
-    def can_sweep(self) -> bool:
-        return True
-
     def sweep(self, x: Array, gradient: Array, prox: Prox) -> tuple[Array, Array]:
+        """Coordinate descent, and the gradient after it."""
         inverse, base = divide(1, self.diagonal), gradient - self.l2 * x
 
-        def sweep(k: Array, before: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def sweep(_: Array, before: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             def update(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
                 # Reading the array that is being written would make XLA copy it at each entry.
                 (point, image, mean), old, spike = carry, entry(before[0], j), entry(self.spike, j)
                 slope = entry(base, j) + entry(self.l2, j) * old + self.sign * spike * mean
                 slope += self.columns.dot(j, image)
-                new = _coordinate_step(j, old, slope, inverse, prox)
+                length = entry(inverse, j)
+                new = jnp.where(length > 0, prox(j, old - length * slope, length), old)
                 image = self.columns.add(j, new - old, image, self.weights)
                 return with_entry(point, j, new), image, mean + spike * (new - old)
 
-            return self.listed.fold_shuffled(update, before, k)
+            return self.listed.fold(update, before)
 
-        start = x, self.empty, jnp.zeros_like(x, shape=())
+        start = x, jnp.zeros_like(self.weights), jnp.zeros_like(x, shape=())
         moved, image, mean = fori_loop(tuning.SWEEPS, sweep, start)
         return moved, gradient + self._finish(self.listed, moved - x, image, mean)

@@ -7,14 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.base import Iterate
+from mirror_polyak_jax.core.kernels import has_fast_loops
 from mirror_polyak_jax.core.line_search import backtrack, judge
 from mirror_polyak_jax.core.numerics import divide, dot, largest_entry, like
+from mirror_polyak_jax.data.columns import Columns
 from mirror_polyak_jax.methods.base import Assess, Context, Method, Proposal
 from mirror_polyak_jax.methods.linear.predictions import refreshed
 from mirror_polyak_jax.methods.linear.proximal_newton import tuning
-from mirror_polyak_jax.methods.linear.proximal_newton.working_set import NewtonModel, prepare
+from mirror_polyak_jax.methods.linear.proximal_newton.model import minimize_model, uses_all_columns
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.linear.model import LinearModel, Position
+from mirror_polyak_jax.problems.linear.normal_equations import NormalEquations
 
 
 class NewtonState(NamedTuple):
@@ -45,8 +48,11 @@ class ProximalNewton(Method):
             and problem.penalty.is_elastic_net
         )
 
-    def notes(self, problem: Any) -> Any:
-        return prepare(problem)
+    def notes(self, problem: Any) -> Columns | None:
+        can_sweep = problem.operator.has_entries and has_fast_loops() and not problem.outputs
+        return (
+            problem.operator.by_columns() if can_sweep and not uses_all_columns(problem) else None
+        )
 
     def init(self, problem: LinearModel, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         peak = largest_entry((first.points[:2], problem.warm_start))
@@ -63,17 +69,16 @@ class ProximalNewton(Method):
         sizes = jnp.stack([gap, jnp.minimum(gap, jnp.abs(state.value - value))])
         relative, far = jnp.minimum(divide(sizes, jnp.abs(value), 1), 1)
         damping = jnp.maximum(state.damping, tuning.LEAST_DAMPING * far)
-        model = NewtonModel(
-            problem, position, current.pulled, damping * _secant(problem, position.v)
-        )
+        normal = NormalEquations.at(problem, position.v, damping * _secant(problem, position.v))
+        gradient = current.pulled + penalty.l2 * position.x
         # Enough for quadratic convergence, but no more than the tolerance asks.
         forcing = jnp.maximum(relative, tuning.MARGIN * divide(tolerance, gap))
-        x, image = model.minimize(jnp.minimum(forcing, tuning.FORCING), active)
-        step = Position(*model.normal.completed(x - position.x, image))
+        forcing = jnp.minimum(forcing, tuning.FORCING)
+        x, image = minimize_model(problem, normal, position.x, gradient, forcing, active)
+        step = Position(*normal.completed(x - position.x, image))
         # By convexity, the penalty's slope along the step is at most this.
-        own = dot(penalty.l2 * position.x, step.x) + dot(
-            model.threshold, jnp.abs(x) - jnp.abs(position.x)
-        )
+        own = dot(penalty.l2 * position.x, step.x)
+        own += dot(penalty.threshold(x), jnp.abs(x) - jnp.abs(position.x))
 
         t = jnp.ones_like(own)
         if not problem.datafit.loss.traits.quadratic:
@@ -103,10 +108,8 @@ def _line_search(
     problem: LinearModel, position: Position, step: Position, own: Array, active: Array
 ) -> Array:
     datafit, bend = problem.datafit, 2 * problem.penalty.smooth_value(step.x)
-    (value, noise), first = (
-        datafit.value_and_noise(position.v),
-        dot(datafit.gradient(position.v), step.v) + own,
-    )
+    value, noise = datafit.value_and_noise(position.v)
+    first = dot(datafit.gradient(position.v), step.v) + own
 
     def attempt(t: Array) -> tuple[Array, Array, None]:
         trial = position.v + t * step.v

@@ -17,7 +17,7 @@ from mirror_polyak_jax.core.numerics import (
     soft_threshold,
 )
 from mirror_polyak_jax.methods.linear.proximal_newton import tuning
-from mirror_polyak_jax.methods.linear.proximal_newton.hessians import Hessian
+from mirror_polyak_jax.methods.linear.proximal_newton.hessians import ColumnHessian, Hessian
 
 
 class Subproblem(NamedTuple):
@@ -68,6 +68,7 @@ def minimize_over_orthants(
         return jnp.maximum(target - amount, 0) if nonnegative else soft_threshold(target, amount)
 
     def sweep_first(old: _Round) -> _Round:
+        assert isinstance(hessian, ColumnHessian)
         x, gradient = hessian.sweep(old.x, old.gradient, shrunk)
         changed = jnp.sum(jnp.sign(x) != jnp.sign(old.x), dtype=x.dtype)
         settled = changed <= tuning.SETTLED * jnp.sum(x != 0, dtype=x.dtype)
@@ -113,5 +114,5 @@ def minimize_over_orthants(
     start = _Round(
         problem.x, problem.gradient, jnp.zeros_like(goal), yes, yes, active & (goal > 0), count
     )
-    step = sweep_first if hessian.can_sweep else improve
+    step = sweep_first if isinstance(hessian, ColumnHessian) else improve
     return packed_while_loop(lambda r: r.running & (r.number < hessian.rounds), step, start).x
