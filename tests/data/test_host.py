@@ -7,7 +7,6 @@ from helpers import slow
 from sklearn.linear_model import Lasso, Ridge
 
 import mirror_polyak_jax as mp
-from mirror_polyak_jax.data.operators import ColumnMajor
 from mirror_polyak_jax.data.sparse import Sparse
 
 
@@ -52,10 +51,10 @@ def test_entries_whose_squares_overflow_are_not_called_infinite():
 def test_the_gram_matrix_is_that_of_the_weighted_and_centred_rows(intercept):
     rng = np.random.default_rng(1)
     A, weights = rng.normal(2, 1, (9000, 5)), np.r_[np.ones(7000), rng.integers(3, size=2000)]
-    problem = mp.lasso(A, A[:, 0], 1.0, intercept=intercept, sample_weight=weights).streamlined()
+    problem = mp.lasso(A, A[:, 0], 1.0, intercept=intercept, sample_weight=weights)
+    problem = problem.prepare(moments=True)
     rows = A - intercept * np.average(A, 0, weights)
     np.testing.assert_allclose(problem.moments.gram, rows.T @ (weights[:, None] * rows), rtol=1e-9)
-    assert jax.eval_shape(lambda A: mp.lasso(A, A[:, 0], 1.0).streamlined().moments, A) is None
 
 
 def test_problems_of_one_shape_stack_whatever_their_values_and_their_source():
@@ -98,17 +97,15 @@ def test_a_problem_whose_leaves_were_changed_is_solved_as_it_now_is(changed, fac
         slow(mp.hinge, "F", {}),
     ],
 )
-def test_a_large_tall_table_is_solved_by_columns_and_fits_as_by_rows(model, order, options, dtype):
+def test_a_large_tall_table_fits_alike_from_numpy_and_from_jax(model, order, options, dtype):
     rng = np.random.default_rng(2)
     A = np.array(rng.normal(size=(6000, 45)), order=order)
     b = A[:, :3].sum(1) + rng.normal(size=6000) > 0
     A[:, 4] += 1000
-    by_columns, by_rows = (
+    problems = [
         model(table, b, 3.0, intercept=True, **options) for table in (A, jax.numpy.asarray(A))
-    )
-    assert isinstance(by_columns.streamlined().operator, ColumnMajor)
-    assert not isinstance(by_rows.streamlined().operator, ColumnMajor)
+    ]
     A[:] = 0  # The problem holds a copy.
-    found, expected = (mp.solve(problem, rtol=1e-4) for problem in (by_columns, by_rows))
+    found, expected = (mp.solve(problem, rtol=1e-4) for problem in problems)
     assert found.success and abs(found.value / expected.value - 1) < 1e-4
     np.testing.assert_allclose(found.x, expected.x, atol=0.02)

@@ -47,10 +47,11 @@ class QuadraticForm(PyTreeNode):
 
     def streamlined(self) -> "QuadraticForm":
         """With a diagonal matrix as a vector."""
-        matrix = self.P.on_host() if self._is_full else None
-        if matrix is None or np.count_nonzero(matrix) > np.count_nonzero(matrix.diagonal()):
+        if self.matrix is None or not checks.is_on_host(self.matrix):
             return self
-        return QuadraticForm(matrix.diagonal(), self.q)
+        matrix = checks.fetch(self.matrix)
+        is_diagonal = np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
+        return QuadraticForm(matrix.diagonal(), self.q) if is_diagonal else self
 
 
 def as_quadratic_form(P: Any, q: Any, dtype: Any) -> QuadraticForm:

@@ -52,7 +52,7 @@ def newton_direction(
     scores: RowScores | None,
     idle_steps: Array,
 ) -> Array:
-    """Divides ``g`` by the Hessian. Conjugate gradients leave a relative residual of ``forcing``."""
+    """Divides ``g`` by the Hessian. An iteration leaves a relative residual of ``forcing``."""
     operator, cost = problem.operator, _cost(problem.operator)
 
     def whole_if(wanted: Array, otherwise: Array) -> Array:

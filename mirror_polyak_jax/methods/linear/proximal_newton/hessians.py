@@ -19,7 +19,7 @@ Prox = Callable[[Array, Array, Array], Array]
 
 
 class Hessian:
-    """Known by its products. ``diagonal`` is its own, and ``rounds`` limits the work on one model."""
+    """Known by its products. ``rounds`` limits the work on one model."""
 
     rounds: int = tuning.MOST_CG_ROUNDS
 
