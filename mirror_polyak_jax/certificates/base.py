@@ -89,13 +89,8 @@ class Certificate(abc.ABC):
     is_on_trust: bool = False
     typical_value: Any = jnp.inf
 
-    def __init__(self, problem: Any, contract: Contract) -> None:
+    def __init__(self, problem: AbstractProblem, contract: Contract) -> None:
         self.problem, self.contract = problem, contract
-
-    @staticmethod
-    @abc.abstractmethod
-    def applies_to(problem: AbstractProblem) -> bool:
-        """Whether it can score this problem's points."""
 
     @abc.abstractmethod
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:

@@ -29,10 +29,6 @@ class BoxDualGap(FenchelGap):
         losses = (upper - lower) * jnp.abs(problem.target)
         self.typical_value = len(losses) * jnp.exp(mean_log(losses))
 
-    @staticmethod
-    def applies_to(problem: Any) -> bool:
-        return isinstance(problem, KinkedModel)
-
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         return Iterate(points, self._assess(*points)[1], None)
 

@@ -28,7 +28,7 @@ from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.loops import run_if
 from mirror_polyak_jax.core.numerics import divide, dot, entry, largest_entry, select, with_entry
 from mirror_polyak_jax.geometry.base import Point
-from mirror_polyak_jax.problems.base import AbstractProblem, Answer
+from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.probed import Filing, Probe, Probed
 from mirror_polyak_jax.status import RUNNING, Status
 
@@ -48,10 +48,6 @@ class CutBound(KnownValue):
     def __init__(self, problem: Probed, contract: Contract) -> None:
         super().__init__(problem, contract)
         self.is_on_trust = problem.f_min is not None
-
-    @staticmethod
-    def applies_to(problem: AbstractProblem) -> bool:
-        return isinstance(problem, Probed)
 
     @property
     def expects_proof(self) -> Any:

@@ -34,9 +34,8 @@ class FenchelGap(Certificate):
 
     model: LinearModel
 
-    def __init__(self, problem: Any, contract: Contract) -> None:
-        super().__init__(problem, contract)
-        self.model = problem
+    def __init__(self, problem: LinearModel, contract: Contract) -> None:
+        self.problem, self.model, self.contract = problem, problem, contract
 
     def split(self, points: Any) -> tuple[Any, Any]:
         return (points.x, points.intercept), points.v
@@ -100,11 +99,11 @@ class FenchelGap(Certificate):
 
     def _certify(self, primal: Any, z: Array, v: Array) -> tuple[Answer, Score]:
         (x, intercept), datafit = primal, self.model.datafit
-        y, price = (datafit.gradient(v), 0) if intercept is None else balanced_dual(datafit, v, z)
+        y, extra = (datafit.gradient(v), 0) if intercept is None else balanced_dual(datafit, v, z)
         pulled = self.model.operator.rmatvec(y)
         score, (factor, other) = self._score_pair(x, z, v, pulled), self._shrunk(x, z, y, pulled)
         feasible = intercept is None or is_balanced(datafit, v, jnp.abs(intercept), rounding.SUM)
-        gap = jnp.where(jnp.isnan(score.gap + price), jnp.inf, score.gap + price)
+        gap = jnp.where(jnp.isnan(score.gap + extra), jnp.inf, score.gap + extra)
         y = jnp.where(other < gap, factor * y, y)
         gap = jnp.where(feasible, jnp.minimum(gap, other), jnp.inf)
         if self._is_nonnegative:
@@ -120,13 +119,10 @@ class FenchelGap(Certificate):
 class LiftedFenchelGap(FenchelGap):
     """For the paper's iteration, where ``x`` and ``y`` move independently."""
 
-    def __init__(self, problem: LiftedModel, contract: Contract) -> None:
-        super().__init__(problem, contract)
-        self.model = problem.model
+    problem: LiftedModel
 
-    @staticmethod
-    def applies_to(problem: Any) -> bool:
-        return isinstance(problem, LiftedModel)
+    def __init__(self, problem: LiftedModel, contract: Contract) -> None:
+        self.problem, self.model, self.contract = problem, problem.model, contract
 
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         z, pulled, gradients = self.problem.evaluate(points)
@@ -141,10 +137,6 @@ class LiftedFenchelGap(FenchelGap):
 class PairGap(FenchelGap):
     """For methods that move ``v`` and derive ``x`` from it."""
 
-    @staticmethod
-    def applies_to(problem: Any) -> bool:
-        return isinstance(problem, LinearModel)
-
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         if points.intercept is not None:
             shift = best_intercept_shift(self.model.datafit, points.v, active)[0]
@@ -158,10 +150,6 @@ class ResidualGap(FenchelGap):
     Scores in the loop take the method's word for ``v``, to save a product. They only decide when
     to stop: ``conclude`` computes the predictions again, and its gap is the one reported.
     """
-
-    @staticmethod
-    def applies_to(problem: Any) -> bool:
-        return isinstance(problem, LinearModel) and problem.penalty.is_elastic_net
 
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         datafit, (x, intercept, v) = self.model.datafit, points

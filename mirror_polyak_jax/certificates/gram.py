@@ -54,7 +54,7 @@ class GramGap(FenchelGap):
 
     model: LeastSquares
 
-    def __init__(self, problem: Any, contract: Contract) -> None:
+    def __init__(self, problem: LeastSquares, contract: Contract) -> None:
         super().__init__(problem, contract)
         self.moments = moments = problem.moments
         squares = jnp.diagonal(moments.gram)
@@ -63,10 +63,6 @@ class GramGap(FenchelGap):
         self.lengths = jnp.sqrt(squares)
         n = problem.operator.shape[0]
         self.relative_error = rounding.SUM * n**0.5 * rounding.epsilon(squares)
-
-    @staticmethod
-    def applies_to(problem: Any) -> bool:
-        return isinstance(problem, LeastSquares)
 
     def split(self, points: Any) -> tuple[Any, Any]:
         return points.x, points.witness

@@ -17,7 +17,7 @@ from mirror_polyak_jax.certificates.base import (
 from mirror_polyak_jax.core.linalg import fixed_probe
 from mirror_polyak_jax.core.rounding import SIGNIFICANT, SUM, epsilon
 from mirror_polyak_jax.geometry.base import Point
-from mirror_polyak_jax.problems.base import AbstractProblem, Answer
+from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.objective import Objective
 
 # Four second differences of noise, of which one is all but sure to be negative.
@@ -29,10 +29,6 @@ class KnownValue(Certificate):
 
     problem: Objective
     is_on_trust = True
-
-    @staticmethod
-    def applies_to(problem: AbstractProblem) -> bool:
-        return isinstance(problem, Objective)
 
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         value, grads = self.problem.evaluate(points)

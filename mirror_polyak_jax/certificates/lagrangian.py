@@ -43,7 +43,7 @@ from mirror_polyak_jax.core.numerics import (
     soft_threshold,
 )
 from mirror_polyak_jax.data.operators import Operator
-from mirror_polyak_jax.problems.base import AbstractProblem, Answer
+from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.probed import Probe
 from mirror_polyak_jax.status import RUNNING, Status
@@ -82,10 +82,6 @@ class LagrangianBound(CutBound):
         self.problem, self.contract = problem, contract
         hessian, system = problem.prepared.hessian, problem.system
         self.quadratic = system.definiteness(hessian) if problem.is_quadratic else None
-
-    @staticmethod
-    def applies_to(problem: AbstractProblem) -> bool:
-        return isinstance(problem, Constrained)
 
     @property
     def expects_proof(self) -> Any:

@@ -24,10 +24,6 @@ class WeakDuality(Certificate):
     problem: Lifted
     is_on_trust = True
 
-    @staticmethod
-    def applies_to(problem: Any) -> bool:
-        return isinstance(problem, Lifted)
-
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         count = len(self.problem.f.maps)
         f, f_grads = self.problem.f.evaluate(points[:count])

@@ -110,6 +110,7 @@ def as_payoffs(A: Any, dtype: Any) -> Shifted:
 
 def _from_dense(A: Any, dtype: Any, origin: Any) -> Shifted:
     moves = checks.namespace(origin) is jnp or origin.any()
+    matrix: Any
     if isinstance(A, jax.Array):
         matrix = A.astype(dtype) - jnp.broadcast_to(origin, A.shape) if moves else A.astype(dtype)
     else:

@@ -103,9 +103,9 @@ def differentiable(problem: AbstractProblem, result: Result, success: Array, gap
     return rule(problem, result, success, allowed)
 
 
-def aux_of(problem: Any, x: Any, sound: Array) -> Any:
+def aux_of(function: Callable[[Any], Any], x: Any, sound: Array) -> Any:
     """The function's second output. It has no derivative in a lane whose numbers may be NaN."""
-    return _aux((problem.function, x), sound)
+    return _aux((function, x), sound)
 
 
 @jax.custom_jvp

@@ -1,7 +1,7 @@
 """The tangents of a problem's data, and how they reach a solution."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from mirror_polyak_jax.core.numerics import add_up
 from mirror_polyak_jax.problems.base import Answer
+
+P = TypeVar("P")
 
 
 class Result(NamedTuple):
@@ -20,10 +22,10 @@ class Result(NamedTuple):
     estimates: tuple[Any, ...]
 
 
-class Motion:
+class Motion(Generic[P]):
     """A problem with the tangents of those of its leaves that are being differentiated."""
 
-    def __init__(self, problem: Any, tangents: Any, sound: Array) -> None:
+    def __init__(self, problem: P, tangents: Any, sound: Array) -> None:
         self.problem = problem
         self.leaves = jax.tree.leaves(problem)
         structure: Any = jax.tree.structure(problem)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +13,7 @@ from mirror_polyak_jax.geometry.base import Point
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.status import RUNNING, Status
 
+P = TypeVar("P", bound=AbstractProblem)
 # Scores a further start.
 Assess = Callable[[Any], Iterate]
 
@@ -64,10 +65,11 @@ class Outcome(NamedTuple):
     may_stop: Any = True
 
 
-class Method(PyTreeNode, abc.ABC):
+class Method(PyTreeNode, abc.ABC, Generic[P]):
     """A rule that proposes points. It never computes a gap, so it cannot make one wrong.
 
-    Its state is a pytree of arrays whose shapes and dtypes never change.
+    ``P`` is the kind of problem that it moves. Its state is a pytree of arrays whose shapes and
+    dtypes never change.
 
     Attributes:
         leaves_start: Whether its first proposal is a start of its own, so that the objective
@@ -84,25 +86,25 @@ class Method(PyTreeNode, abc.ABC):
         """Whether it may be chosen as the default for a problem."""
         return True
 
-    def specialized(self, problem: AbstractProblem) -> "Method":
+    def specialized(self, problem: P) -> "Method":
         """The method that stands for it on this problem."""
         return self
 
     def check(self, problem: AbstractProblem) -> None:
         """Raises if it cannot handle the problem. It runs before the jitted solve."""
 
-    def notes(self, problem: Any) -> Any:
+    def notes(self, problem: P) -> Any:
         """What it works out from the data alone, once for a whole path.
 
         It finds them again in ``problem.notes``. No certificate sees them.
         """
         return None
 
-    def formulate(self, problem: AbstractProblem) -> AbstractProblem:
+    def formulate(self, problem: P) -> AbstractProblem:
         """Which of the problem's own forms it moves the points of."""
         return problem
 
-    def stand_in(self, problem: Any) -> AbstractProblem | None:
+    def stand_in(self, problem: P) -> AbstractProblem | None:
         """A far smaller form of a prepared problem, with the same solutions but for rounding."""
         return None
 
@@ -118,15 +120,15 @@ class Method(PyTreeNode, abc.ABC):
         """Whether it has a further point to try once the solve is over."""
         return False
 
-    def init(self, problem: Any, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
+    def init(self, problem: P, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         """The first iterate and the first state."""
         return first, None
 
     @abc.abstractmethod
-    def ask(self, problem: Any, current: Iterate, state: Any, context: Context) -> Proposal:
+    def ask(self, problem: P, current: Iterate, state: Any, context: Context) -> Proposal:
         """The next point."""
 
-    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+    def tell(self, problem: P, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
         """Takes in the proposal's score."""
         return Outcome(new, proposal.state, proposal.stepsize, proposal.ending)
 

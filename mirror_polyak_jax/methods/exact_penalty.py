@@ -29,7 +29,7 @@ class PenaltyState(NamedTuple):
     misses: Array
 
 
-class ExactPenalty(Method):
+class ExactPenalty(Method[Constrained]):
     def __init__(self, bundle: Bundle) -> None:
         self.bundle = bundle
 

@@ -33,7 +33,7 @@ class BothStates(NamedTuple):
     turn: Array
 
 
-class Handover(Method):
+class Handover(Method[Probed]):
     """``Barrier``, or given ``f_min`` the paper's step, and ``bundle`` when that is stuck.
 
     A function's code does not always show whether it is smooth: a squared hinge has a ``max`` in
@@ -55,7 +55,7 @@ class Handover(Method):
     def supports(self, problem: AbstractProblem) -> bool:
         return isinstance(problem, Objective)
 
-    def specialized(self, problem: Any) -> Method:
+    def specialized(self, problem: Objective) -> Method:
         curves, kinks = problem.function.shape()
         # Only the barrier sees the edge of a set, and only the bundle that of a user's domain.
         has_own_map = any(isinstance(m, UserMap) for m in problem.maps)

@@ -62,6 +62,7 @@ class Objective(AbstractProblem):
     """
 
     static_fields: ClassVar[tuple[str, ...]] = ("has_aux", "splits_intercept", "is_warm")
+    function: Any
     is_warm = False
 
     def __init__(

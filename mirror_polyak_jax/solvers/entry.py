@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from jax.typing import ArrayLike
 
@@ -24,6 +24,8 @@ from mirror_polyak_jax.solvers.options import DEFAULT_MAX_STEPS, Options
 from mirror_polyak_jax.solvers.progress import Progress
 from mirror_polyak_jax.solvers.run import finish, run, search, warn_on_failure
 from mirror_polyak_jax.solvers.sharding import with_automatic_sharding
+
+P = TypeVar("P", bound=AbstractProblem)
 
 
 def minimize(
@@ -159,7 +161,7 @@ def solve(
     return warn_on_failure(_solve(problem, method, options, stored))
 
 
-def solve_quietly(problem: Any, max_steps: int) -> Solution:
+def solve_quietly(problem: AbstractProblem, max_steps: int) -> Solution:
     """``solve`` for a caller that has a warning of its own. A filter would not be thread-safe."""
     problem, options = problem.streamlined(), Options(problem.dtype, None, None, max_steps)
     return _solve(problem, method_for(problem, None), options, None)
@@ -186,7 +188,7 @@ def _finish(*arguments: Any) -> Solution:
     return with_automatic_sharding(finish, *arguments)
 
 
-def _with_start(problem: Any, start: Any, resume: Any) -> Any:
+def _with_start(problem: P, start: Any, resume: Any) -> P:
     if start is None:
         return problem
     if resume is not None:

@@ -15,7 +15,7 @@ from mirror_polyak_jax.core.numerics import divide
 from mirror_polyak_jax.core.varying import vary
 from mirror_polyak_jax.data.arrays import as_array
 from mirror_polyak_jax.methods.base import Method
-from mirror_polyak_jax.problems.base import Answer, Problem
+from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Problem
 from mirror_polyak_jax.problems.linear.model import LinearModel
 from mirror_polyak_jax.problems.linear.penalties.base import Penalty
 from mirror_polyak_jax.solution import Solution
@@ -106,7 +106,7 @@ def _run_path(
 
 
 def _in_turn(
-    problem: Any, values: Array, penalties: Penalty, method: Method, options: Options
+    problem: AbstractProblem, values: Array, penalties: Penalty, method: Method, options: Options
 ) -> Solution:
     def solve_one(carry: tuple[Answer, Answer], point: Any) -> tuple[Any, Solution]:
         (before, last), (penalty, stride) = carry, point

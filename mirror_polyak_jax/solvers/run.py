@@ -80,11 +80,13 @@ def _search(
     return dataclasses.replace(solution, state=resume.store(driver, end, solution)), nominal
 
 
-def _finish(problem: Any, method: Method, solution: Solution, nominal: Array) -> Solution:
+def _finish(
+    problem: AbstractProblem, method: Method, solution: Solution, nominal: Array
+) -> Solution:
     answer = Answer(solution.x, solution.dual, solution.intercept)
     result = Result(answer, solution.value, (solution.x_last, solution.x_average))
     result = differentiable(method.formulate(problem), result, solution.converged, nominal)
-    has_aux = isinstance(problem, Objective) and problem.has_aux
+    function = problem.function if isinstance(problem, Objective) and problem.has_aux else None
     sound = (solution.status != Status.NON_FINITE) & (solution.status != Status.INVALID_INPUT)
     return dataclasses.replace(
         solution,
@@ -94,7 +96,7 @@ def _finish(problem: Any, method: Method, solution: Solution, nominal: Array) ->
         value=result.value,
         x_last=result.estimates[0],
         x_average=result.estimates[1],
-        aux=aux_of(problem, result.answer.x, sound) if has_aux else None,
+        aux=function and aux_of(function, result.answer.x, sound),
     )
 
 

@@ -14,17 +14,11 @@ from linear_reference import random_weights
 import mirror_polyak_jax as mp
 from mirror_polyak_jax.certificates.contract import Contract
 from mirror_polyak_jax.certificates.gram import GramGap
-from mirror_polyak_jax.methods.linear.proximal_newton import tuning
 from mirror_polyak_jax.problems.linear.least_squares import LeastSquares
 from mirror_polyak_jax.solvers.options import Options
 
 # How far a point is from the optimum, and its witness from the point.
 SHIFTS = [(0, 0), (1e-9, 0), (1e-3, 0), (1e-3, -1e-3), (0, 1e-9)]
-
-
-@pytest.fixture(autouse=True)
-def small_tables_count_as_large(monkeypatch):
-    monkeypatch.setattr(tuning, "LARGE", 0)
 
 
 def table(noise, n=93, d=6):

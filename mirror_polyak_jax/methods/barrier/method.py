@@ -28,7 +28,7 @@ from mirror_polyak_jax.status import RUNNING, Status
 _LEAP = 100
 
 
-class Barrier(Method):
+class Barrier(Method[Probed]):
     """Primal-dual Newton steps in the set's own Burg or log-det geometry, for a smooth function.
 
     Each step is Mehrotra's predictor and corrector, from a start that need not satisfy any row. The

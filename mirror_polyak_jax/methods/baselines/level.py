@@ -88,7 +88,9 @@ class Level(Method):
             step.points, state._replace(path=path), step.stepsize, ending_after(step.status, True)
         )
 
-    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+    def tell(
+        self, problem: AbstractProblem, old: Iterate, proposal: Proposal, new: Iterate
+    ) -> Outcome:
         _, (record, group_record, delta, path, first_value), stepsize, status = proposal
         stepped = status == RUNNING
         refused = (status == Status.F_MIN_UNREACHABLE) | (stepped & ~_is_usable(new))

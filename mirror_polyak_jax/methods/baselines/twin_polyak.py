@@ -90,5 +90,7 @@ class TwinPolyak(Method):
         status = ending_after(status, has_moved(trailer.points, step.points))
         return Proposal(step.points, None, step.stepsize, status)
 
-    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+    def tell(
+        self, problem: AbstractProblem, old: Iterate, proposal: Proposal, new: Iterate
+    ) -> Outcome:
         return Outcome(*_ranked(old, new), proposal.stepsize, proposal.ending)

@@ -65,7 +65,7 @@ class BundleState(NamedTuple):
     fell_short: Array
 
 
-class Bundle(Method):
+class Bundle(Method[Probed]):
     """The Bregman projection onto several cuts at once, for any convex function and any map.
 
     Given ``f_min``, the cuts are the paper's, and ``size=1`` is ``MirrorPolyak``. Otherwise they

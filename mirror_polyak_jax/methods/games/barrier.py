@@ -30,7 +30,7 @@ class GameState(NamedTuple):
     pairs: list[Pair]
 
 
-class GameBarrier(Method):
+class GameBarrier(Method[MatrixGame]):
     """Minimises ``v`` over the simplex of the player with fewer strategies, with ``B x <= v``.
 
     ``B`` holds that player's losses, with a row for each of the opponent's strategies. The rows'
@@ -91,7 +91,7 @@ class GameBarrier(Method):
         ]
         return Proposal(points, state, jnp.where(sound, t, 0), ending_after(Status.SUCCESS, sound))
 
-    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+    def tell(self, problem: MatrixGame, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
         return with_complementarity(proposal, new)
 
 

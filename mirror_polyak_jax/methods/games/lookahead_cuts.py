@@ -35,7 +35,7 @@ class LookaheadState(NamedTuple):
     lookahead: Array
 
 
-class LookaheadCuts(Method):
+class LookaheadCuts(Method[MatrixGame]):
     """Any pair of mixed strategies gives a cut through the equilibrium, not only best responses.
 
     This takes the pair one mirror step ahead, twice as far as the last step went, which settles
@@ -70,7 +70,7 @@ class LookaheadCuts(Method):
         spent = stalled | (current.score.excess <= current.score.excess_noise)
         return Proposal(average, state, step.stepsize, ending_after(step.status, ~spent))
 
-    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+    def tell(self, problem: MatrixGame, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
         state = proposal.state
         restarted = LookaheadState(new.points, 0 * state.lookahead, new.score.gap, state.lookahead)
         state = select(new.score.gap <= _RESTART * state.restart_gap, restarted, state)

@@ -22,7 +22,7 @@ from mirror_polyak_jax.problems.linear.model import Position
 _TIE = 0.3
 
 
-class DualCoordinates(Method):
+class DualCoordinates(Method[KinkedModel]):
     """Sweeps over the rows of the dual, a quadratic on a box, then takes a Newton step on its face.
 
     Its state is a ``Position`` whose ``x`` goes with the dual point. The intercept is the
@@ -37,7 +37,7 @@ class DualCoordinates(Method):
             return False
         return problem.operator.has_entries and min(problem.operator.shape) > MOST_DENSE
 
-    def notes(self, problem: Any) -> Any:
+    def notes(self, problem: KinkedModel) -> Any:
         return problem.operator.by_rows()
 
     def init(self, problem: KinkedModel, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:

@@ -29,7 +29,7 @@ class _Dual(NamedTuple):
     noise: Array
 
 
-class DualNewton(Method):
+class DualNewton(Method[LinearModel]):
     """Takes ``x = grad p*(-A'y)``, which lies in the penalty's domain and on its kinks.
 
     So it needs nothing of the regulariser but its conjugate, which is smooth.

@@ -34,7 +34,7 @@ class KinkState(NamedTuple):
     pairs: list[Pair]
 
 
-class KinkBarrier(Method):
+class KinkBarrier(Method[KinkedModel]):
     """Each row is a kink in its residual, and the force of that kink is its dual point ``y``.
 
     An L1 term and a sign constraint are cones on the columns. A step solves the normal equations
@@ -92,7 +92,7 @@ class KinkBarrier(Method):
             position, state, jnp.where(sound, t, 0), ending_after(Status.SUCCESS, sound)
         )
 
-    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+    def tell(self, problem: KinkedModel, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
         return with_complementarity(proposal, new)
 
 

@@ -27,7 +27,7 @@ class BothStates(NamedTuple):
     steps: Array
 
 
-class SweepsFirst(Method):
+class SweepsFirst(Method[KinkedModel]):
     """``DualCoordinates`` is mostly far faster, but crawls on a column in large units, or on rows
     that repeat. So after a while ``KinkBarrier`` takes over, which does not.
     """
@@ -38,7 +38,7 @@ class SweepsFirst(Method):
         n, d = problem.operator.shape
         return isinstance(problem.operator, Sparse) and n < d and n <= MOST_DENSE
 
-    def notes(self, problem: Any) -> Any:
+    def notes(self, problem: KinkedModel) -> Any:
         return DualCoordinates().notes(problem)
 
     def patience(self, state: Any) -> Any:
@@ -64,7 +64,7 @@ class SweepsFirst(Method):
         proposal = run_if(context.active & early, by_sweeps, proposal)
         return run_if(context.active & ~early, by_barrier, proposal)
 
-    def tell(self, problem: Any, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
+    def tell(self, problem: KinkedModel, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
         state = proposal.state
         own = KinkBarrier().tell(problem, old, proposal._replace(state=state.barrier), new)
         estimate = jnp.where(state.steps > _SWEEP_STEPS, own.estimate, jnp.inf)

@@ -80,12 +80,12 @@ class Constrained(Probed):
     @property
     def structure(self) -> Structure:
         """That of the Lagrangian."""
-        return joined([self.function.structure(), self.rows.structure()])  # type: ignore[attr-defined]
+        return joined([self.function.structure(), self.rows.structure()])
 
     @property
     def is_quadratic(self) -> bool:
         """Whether the objective is."""
-        return self.function.structure().degree <= 2  # type: ignore[attr-defined]
+        return self.function.structure().degree <= 2
 
     @property
     def has_affine_rows(self) -> bool:

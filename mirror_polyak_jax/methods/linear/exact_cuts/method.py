@@ -24,7 +24,7 @@ _FORCING = 0.3
 _SEARCH_ROUNDS, _SEARCH_REDUCTION = 4, 1e-2
 
 
-class ExactCuts(Method):
+class ExactCuts(Method[LinearModel]):
     """The default of ``solve`` for a smooth loss with an L2 penalty. It goes beyond the paper.
 
     The solution satisfies ``lam x + A'y = 0``, so each direction gives a hyperplane through it.
@@ -53,7 +53,7 @@ class ExactCuts(Method):
     def notes(self, problem: LinearModel) -> RowScores | None:
         return RowScores.first(problem) if samples_rows(problem) else None
 
-    def formulate(self, problem: Any) -> AbstractProblem:
+    def formulate(self, problem: LinearModel) -> AbstractProblem:
         # The solution has no shift that the loss ignores, and rounding would pile one up.
         start = jax.tree.map(problem.datafit.without_shift, problem.warm_start)
         return problem._replace(warm_start=start)

@@ -29,7 +29,7 @@ from mirror_polyak_jax.problems.linear.least_squares import LeastSquares, Pair
 from mirror_polyak_jax.problems.linear.model import LinearModel
 
 
-class GramNewton(Method):
+class GramNewton(Method[LeastSquares]):
     """``ProximalNewton`` where the Newton model is the objective. Later steps only refine."""
 
     uses_moments = True
@@ -43,10 +43,10 @@ class GramNewton(Method):
             and uses_all_columns(problem)
         )
 
-    def formulate(self, problem: Any) -> AbstractProblem:
+    def formulate(self, problem: LinearModel) -> AbstractProblem:
         return LeastSquares.of(problem)
 
-    def stand_in(self, problem: Any) -> AbstractProblem | None:
+    def stand_in(self, problem: LinearModel) -> AbstractProblem | None:
         if problem.operator.stored - problem.moments.gram.size < tuning.STAND_IN:
             return None
         # A square least-squares problem with the same Hessian and the same gradient at 0.
@@ -59,11 +59,13 @@ class GramNewton(Method):
     def patience(self, state: Any) -> Any:
         return tuning.PATIENCE
 
-    def init(self, problem: Any, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
+    def init(self, problem: LeastSquares, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         """The state says whether a step has been taken."""
         return first, jnp.zeros((), bool)
 
-    def ask(self, problem: Any, current: Iterate, state: Any, context: Context) -> Proposal:
+    def ask(
+        self, problem: LeastSquares, current: Iterate, state: Any, context: Context
+    ) -> Proposal:
         (x, near), penalty, gram = current.points, problem.penalty, problem.moments.gram
         hessian = DenseHessian(gram + jnp.diag(like(penalty.l2, x)))
         gradient = current.pulled + penalty.l2 * near

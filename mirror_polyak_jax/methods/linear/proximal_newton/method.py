@@ -34,7 +34,7 @@ class NewtonState(NamedTuple):
     value: Array
 
 
-class ProximalNewton(Method):
+class ProximalNewton(Method[LinearModel]):
     """Minimises the loss's Newton model, with the L1 term exact, on a working set of columns.
 
     Reference: Lee, Sun and Saunders, "Proximal Newton-type methods for minimizing composite
@@ -48,7 +48,7 @@ class ProximalNewton(Method):
             and problem.penalty.is_elastic_net
         )
 
-    def notes(self, problem: Any) -> Columns | None:
+    def notes(self, problem: LinearModel) -> Columns | None:
         can_sweep = problem.operator.has_entries and has_fast_loops() and not problem.outputs
         return (
             problem.operator.by_columns() if can_sweep and not uses_all_columns(problem) else None
