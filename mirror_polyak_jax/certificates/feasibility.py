@@ -38,7 +38,7 @@ def check_rows(
     problem: Constrained, contract: Contract, x: Array, values: Array, jacobian: Operator
 ) -> RowCheck:
     misses = problem.misses(values)
-    terms = row_sizes(jacobian, jnp.abs(x)) + jnp.abs(values - misses)
+    terms = problem.rows.cones.pooled(row_sizes(jacobian, jnp.abs(x)) + jnp.abs(values - misses))
     least, misses = jnp.minimum(problem.prepared.least_terms, 1), jnp.abs(misses)
     allowed, strict = (contract.miss(terms, least, has_stopped=a) for a in (True, False))
     violation = jnp.max(divide(misses, jnp.maximum(terms + least, misses)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mirror_polyak_jax.certificates.contract import Contract
+from mirror_polyak_jax.certificates.feasibility import RowCheck
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.linalg import conjugate_gradients, fixed_probe, hessian_product
 from mirror_polyak_jax.core.loops import run_if, while_loop
@@ -35,8 +36,7 @@ def farkas(
     x: Array,
     y: Array,
     excess: Array,
-    sizes: Array,
-    allowed: Array,
+    rows: RowCheck,
     is_coarse: Array,
 ) -> Conflict:
     """Whether the large multipliers prove that no point is feasible.
@@ -52,11 +52,12 @@ def farkas(
         x: Where the tangent is taken.
         y: The multipliers.
         excess: ``c(x) - side``, for the side that each multiplier goes with.
-        sizes: The size of each row.
-        allowed: By how much each may miss its side.
+        rows: How they stand at ``x``.
         is_coarse: Whether to try with fewer rows.
     """
-    weights, eps = jnp.abs(y) * sizes, rounding.epsilon(y)
+    pooled, eps = problem.rows.cones.pooled, rounding.epsilon(y)
+    # Beside multipliers that grow without bound, those that stay are at most about their root.
+    weights = pooled(jnp.abs(y)) * rows.terms
     y = jnp.where(weights > jnp.where(is_coarse, eps**0.25, eps**0.5) * jnp.max(weights), y, 0)
     y = divide(y, jnp.max(jnp.abs(y)))
     terms = jnp.sqrt(jacobian.column_squares(y**2))
@@ -67,12 +68,13 @@ def farkas(
     def attempt(carry: Any) -> Any:
         trips, _, _, y, cancels = carry
         y = run_if(trips > 0, lambda y: _corrected(jacobian, y, cancels * divide(1, terms)), y)
+        y = problem.admitted(y)[0] if problem.rows.cones else y
         slope = jacobian.rmatvec(y)
         is_open = problem.is_open(x, slope)
         closed = problem.unflatten(jnp.where(is_open, 0, slope))
         leaves = zip(problem.maps, problem.unflatten(x), closed, strict=True)
         falls = add_up((m.region(x).reach(x, g) for m, x, g in leaves), y.dtype)
-        would_prove = dot(y, excess) - falls > dot(jnp.abs(y), allowed)
+        would_prove = dot(y, excess) - falls > dot(jnp.abs(y), rows.allowed)
         is_proved = would_prove & jnp.all(~is_open | contract.is_cancelled(slope, terms))
         is_near = would_prove & jnp.all(~is_open | (jnp.abs(slope) <= _NEAR * terms))
         goes_on = is_near & ~is_proved & (trips < _CORRECTIONS)
@@ -80,7 +82,7 @@ def farkas(
 
     start = jnp.zeros((), jnp.int32), jnp.ones((), bool), jnp.zeros((), bool), y, 0 * x
     _, _, is_proved, y, _ = while_loop(lambda carry: carry[1], attempt, start)
-    total, idle = dot(jnp.abs(y), sizes), jnp.sum(jnp.maximum(-y * excess, 0))
+    total, idle = dot(jnp.abs(y), rows.terms), jnp.sum(jnp.maximum(pooled(-y * excess), 0))
     return Conflict(is_proved, is_coarse & (idle <= eps**0.25 * total), y)
 
 

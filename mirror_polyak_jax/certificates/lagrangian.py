@@ -96,17 +96,16 @@ class LagrangianBound(CutBound):
         return self.problem.is_programme
 
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
-        problem, prepared, probe = self.problem, self.problem.prepared, self._off_edge(points)
-        x, y = problem.flatten(probe.points), probe.multipliers
-        side = jnp.where(y > 0, prepared.upper, prepared.lower)
-        y = jnp.where(jnp.isfinite(side) & jnp.isfinite(y), y, 0)
+        problem, probe = self.problem, self._off_edge(points)
+        x, (y, side) = problem.flatten(probe.points), problem.admitted(probe.multipliers)
         smooth, gradient = jax.value_and_grad(problem.flat_smooth_value)(x)
         # Where the objective has no slope, it needs no help from the rows.
         is_level = jnp.all(gradient == 0) & jnp.all(problem.l1_weights() == 0)
         values, jacobian, eps = problem.values(x), problem.jacobian(x), rounding.epsilon(x)
-        excess = jnp.where(y == 0, 0, values - side)
+        excess = jnp.where(problem.rows.cones.pooled(jnp.abs(y)) == 0, 0, values - side)
         rows = check_rows(problem, self.contract, x, values, jacobian)
-        slope, slackness = gradient + jacobian.rmatvec(y), dot(jnp.abs(y), jnp.abs(excess))
+        slope = gradient + jacobian.rmatvec(y)
+        slackness = jnp.sum(jnp.abs(problem.rows.cones.pooled(y * excess)))
 
         slopes, pulls = (
             jnp.abs(gradient) + problem.l1_weights(),
@@ -206,17 +205,8 @@ class LagrangianBound(CutBound):
         status, culprits = jnp.asarray(RUNNING, jnp.int32), jnp.zeros_like(y)
         proved_for = jnp.zeros((), jnp.int32)
         if old is not None:
-            conflict = farkas(
-                problem,
-                self.contract,
-                jacobian,
-                x,
-                y,
-                excess,
-                rows.terms,
-                rows.allowed,
-                old.proved_for > 0,
-            )
+            is_coarse = old.proved_for > 0
+            conflict = farkas(problem, self.contract, jacobian, x, y, excess, rows, is_coarse)
             is_proved = conflict.is_proved & problem.admits(x)
             culprits = jnp.where(is_proved, conflict.multipliers, old.culprits)
             proved_for = jnp.where(is_proved | (old.proved_for > 0), old.proved_for + 1, 0)

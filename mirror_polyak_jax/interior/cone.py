@@ -12,6 +12,7 @@ Reference: Nocedal and Wright, "Numerical Optimization", 2006, sections 14.2 and
 
 import abc
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -26,6 +27,14 @@ class Pair(NamedTuple):
 
     slack: Array
     dual: Array
+
+
+class Eigenbasis(NamedTuple):
+    """A cone's stiffness is ``back(values * into(r))``, where both maps are orthogonal."""
+
+    values: Array
+    into: Callable[[Array], Array]
+    back: Callable[[Array], Array]
 
 
 class Cone(abc.ABC):
@@ -50,7 +59,6 @@ class Cone(abc.ABC):
     spike: Array | None = None
     fixed: Any = False
     has_active_set = False
-
     is_curved = False
 
     @abc.abstractmethod
@@ -100,6 +108,10 @@ class Cone(abc.ABC):
         image = self.diagonal * change
         return image if self.spike is None else image + dot(self.spike, change) * self.spike
 
+    def eigenvectors(self) -> Eigenbasis:
+        """Those of the stiffness, for a cone that may hold rows."""
+        return Eigenbasis(self.diagonal, lambda r: r, lambda r: r)
+
     def eigenbasis(self, curvature: Array) -> tuple[Array | None, Array]:
         """A basis in which the stiffness plus ``diag(curvature)`` is diagonal, and that diagonal.
 
@@ -110,3 +122,25 @@ class Cone(abc.ABC):
     def snapped(self, argument: Array, pair: Pair, move: Pair) -> Array:
         """The argument, put exactly on the bounds and kinks that a move from ``pair`` heads for."""
         return argument
+
+
+class CurvedCone(Cone):
+    """A batch of symmetric cones, each of which spans ``axes``. The slack is the argument."""
+
+    axes: tuple[int, ...]
+    is_curved = True
+
+    @abc.abstractmethod
+    def __init__(self, x: Array) -> None:
+        """For arguments like ``x``."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def map_eigenvalues(function: Callable[[Array], Array], x: Array) -> Array:
+        """``x`` with ``function`` applied to its eigenvalues, which are positive inside."""
+
+    def argument(self, slack: Array) -> Array:
+        return slack
+
+    def pull(self, dual: Array) -> Array:
+        return -self.argument(dual)

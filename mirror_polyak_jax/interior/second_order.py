@@ -1,73 +1,120 @@
-"""The Euclidean ball, as the second-order cone of ``(radius, r)``.
+"""The second-order cone ``|r[1:]| <= r[0]``, and the Euclidean ball as a slice of it.
 
 Reference: Vandenberghe, "The CVXOPT linear and quadratic cone program solvers", 2010, section 4.2.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.core.numerics import dot, safe_sqrt
-from mirror_polyak_jax.interior.cone import Cone, Pair
+from mirror_polyak_jax.core.numerics import divide, safe_sqrt
+from mirror_polyak_jax.interior.cone import CurvedCone, Eigenbasis, Pair
 
 
-class SecondOrder(Cone):
-    """With the scaling of Nesterov and Todd, ``dz = mu / s - z - factor (2 w w' - J) ds``.
+class SecondOrder(CurvedCone):
+    """One cone along the last axis. Leading axes are a batch of them.
 
-    ``J`` negates all entries but the first. In the scaled variables ``W^-1 s = W z``, the
-    complementarity is the cone's Jordan product.
+    With the scaling of Nesterov and Todd, ``dz = mu / s - z - factor (2 w w' - J) ds``, where ``J``
+    negates all entries but the first. In the scaled variables ``W^-1 s = W z``, the complementarity
+    is the cone's Jordan product.
     """
 
-    is_curved = True
+    axes = (-1,)
+
+    def __init__(self, x: Array) -> None:
+        self.degree = jnp.asarray(x.size // x.shape[-1], x.dtype)
+
+    @staticmethod
+    def map_eigenvalues(function: Callable[[Array], Array], x: Array) -> Array:
+        length = safe_sqrt(_dot(x[..., 1:], x[..., 1:]))
+        low, high = function(x[..., :1] - length), function(x[..., :1] + length)
+        return _joined((high + low) / 2, divide((high - low) / 2, length) * x[..., 1:])
+
+    def centered(self, argument: Array, mu: Array) -> Pair:
+        return Pair(argument, mu * _inverse(argument))
+
+    def linearize(self) -> None:
+        sizes = [jnp.sqrt(_determinant(part)) for part in self.pair]
+        s, z = self.pair.slack / sizes[0], self.pair.dual / sizes[1]
+        self.factor, self.w = sizes[1] / sizes[0], (_reflect(s) + z) / jnp.sqrt(2 + 2 * _dot(s, z))
+
+    def eigenvectors(self) -> Eigenbasis:
+        """The first two are ``(1, u)`` and ``(1, -u)`` for the direction ``u`` of ``w[1:]``."""
+        tail = self.w[..., 1:]
+        length, first = jnp.sqrt(_dot(tail, tail)), jnp.zeros_like(tail).at[..., 0].set(1)
+        side = jnp.where(tail[..., :1] > 0, -1, jnp.ones_like(length))
+        normal = first - side * divide(tail, length)  # Householder's, which swaps first and u.
+        normal *= jnp.sqrt(2 / _dot(normal, normal))
+
+        def reflect(v: Array) -> Array:
+            return _joined(v[..., :1], v[..., 1:] - normal * _dot(normal, v[..., 1:]))
+
+        def mix(v: Array) -> Array:
+            head, along = v[..., :1] / 2**0.5, v[..., 1:2] / 2**0.5
+            return _joined(head + along, head - along, v[..., 2:])
+
+        ratio = (self.w[..., :1] + length) ** (2 * side)
+        values = self.factor * _joined(ratio, 1 / ratio, jnp.ones_like(tail[..., 1:]))
+        return Eigenbasis(values, lambda v: mix(reflect(v)), lambda v: reflect(mix(v)))
+
+    def move(self, change: Array, mu: Array, predictor: Pair) -> Pair:
+        bent = self.factor * (2 * _dot(self.w, change) * self.w - _reflect(change))
+        s, z = self._scaled(predictor.slack), _reflect(self._scaled(_reflect(predictor.dual)))
+        product = _joined(_dot(s, z), s[..., :1] * z[..., 1:] + z[..., :1] * s[..., 1:])
+        second_order = self._scaled(_quotient(product / self.factor, self._scaled(self.pair.slack)))
+        return Pair(change, mu * _inverse(self.pair.slack) - self.pair.dual - bent - second_order)
+
+    def _scaled(self, u: Array) -> Array:
+        """``W^-1 u``."""
+        along = _dot(self.w, u)
+        rest = u[..., 1:] + self.w[..., 1:] * ((along + u[..., :1]) / (1 + self.w[..., :1]))
+        return jnp.sqrt(self.factor) * _joined(along, rest)
+
+    def rates(self, move: Pair) -> Array:
+        def rate(now: Array, change: Array) -> Array:
+            mean = _dot(_inverse(now), change)
+            return jnp.max(safe_sqrt(mean**2 - _determinant(change) / _determinant(now)) - mean)
+
+        return jnp.stack(list(map(rate, self.pair, move)))
+
+
+class EuclideanBall(SecondOrder):
+    """The cone of ``(radius, r)``, whose argument is ``r`` alone."""
 
     def __init__(self, radius: Array, shape: tuple[int, ...]) -> None:
         self.radius, self.shape, self.degree = radius, shape, jnp.ones_like(radius)
 
     def centered(self, argument: Array, mu: Array) -> Pair:
-        slack = jnp.append(self.radius, argument)
-        return Pair(slack, mu * _inverse(slack))
+        return super().centered(jnp.append(self.radius, argument), mu)
 
     def argument(self, slack: Array) -> Array:
         return slack[1:].reshape(self.shape)
 
-    def pull(self, dual: Array) -> Array:
-        return -self.argument(dual)
-
     def linearize(self) -> None:
-        sizes = [jnp.sqrt(_determinant(part)) for part in self.pair]
-        s, z = self.pair.slack / sizes[0], self.pair.dual / sizes[1]
-        self.factor, self.w = sizes[1] / sizes[0], (_reflect(s) + z) / jnp.sqrt(2 + 2 * dot(s, z))
-        self.spike = jnp.sqrt(2 * self.factor) * self.argument(self.w)
-        self.diagonal = jnp.zeros_like(self.spike) + self.factor
+        super().linearize()
+        self.spike = jnp.sqrt(2 * self.factor[0]) * self.argument(self.w)
+        self.diagonal = jnp.zeros_like(self.spike) + self.factor[0]
 
     def move(self, change: Array, mu: Array, predictor: Pair) -> Pair:
-        ds = jnp.pad(change.ravel(), (1, 0))
-        bent = self.factor * (2 * dot(self.w, ds) * self.w + ds)
-        ahead = self._scaled(predictor.slack), _reflect(self._scaled(_reflect(predictor.dual)))
-        product = jnp.append(dot(*ahead), ahead[0][0] * ahead[1][1:] + ahead[1][0] * ahead[0][1:])
-        second_order = self._scaled(_quotient(product / self.factor, self._scaled(self.pair.slack)))
-        return Pair(ds, mu * _inverse(self.pair.slack) - self.pair.dual - bent - second_order)
+        return super().move(jnp.pad(change.ravel(), (1, 0)), mu, predictor)
 
-    def _scaled(self, u: Array) -> Array:
-        """``W^-1 u``."""
-        along = dot(self.w, u)
-        rest = u[1:] + self.w[1:] * ((along + u[0]) / (1 + self.w[0]))
-        return jnp.sqrt(self.factor) * jnp.append(along, rest)
 
-    def rates(self, move: Pair) -> Array:
-        def rate(now: Array, change: Array) -> Array:
-            mean = dot(_inverse(now), change)
-            return safe_sqrt(mean**2 - _determinant(change) / _determinant(now)) - mean
+def _dot(u: Array, v: Array) -> Array:
+    return jnp.sum(u * v, axis=-1, keepdims=True)
 
-        return jnp.stack(list(map(rate, self.pair, move)))
+
+def _joined(*parts: Array) -> Array:
+    return jnp.concatenate(parts, axis=-1)
 
 
 def _reflect(u: Array) -> Array:
-    return jnp.append(u[0], -u[1:])
+    return _joined(u[..., :1], -u[..., 1:])
 
 
 def _determinant(u: Array) -> Array:
-    length = jnp.sqrt(dot(u[1:], u[1:]))
-    return (u[0] - length) * (u[0] + length)
+    length = jnp.sqrt(_dot(u[..., 1:], u[..., 1:]))
+    return (u[..., :1] - length) * (u[..., :1] + length)
 
 
 def _inverse(u: Array) -> Array:
@@ -76,5 +123,5 @@ def _inverse(u: Array) -> Array:
 
 def _quotient(v: Array, u: Array) -> Array:
     """The vector whose Jordan product with ``u`` is ``v``."""
-    first = dot(_inverse(u), v)
-    return jnp.append(first, (v[1:] - first * u[1:]) / u[0])
+    first = _dot(_inverse(u), v)
+    return _joined(first, (v[..., 1:] - first * u[..., 1:]) / u[..., :1])

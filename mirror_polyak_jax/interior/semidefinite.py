@@ -4,6 +4,7 @@ Reference: Todd, Toh and Tütüncü, "On the Nesterov-Todd direction in semidefi
 1998.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -13,23 +14,25 @@ from mirror_polyak_jax.core.factorizations import cholesky, eigh, eigvalsh, solv
 from mirror_polyak_jax.core.numerics import matmul
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.core.spectral import (
+    apply_to_spectrum,
     congruence,
     diagonal_of,
     identity_like,
     outer,
     symmetrize,
 )
-from mirror_polyak_jax.interior.cone import Cone, Pair
+from mirror_polyak_jax.interior.cone import CurvedCone, Eigenbasis, Pair
 
 
-class Semidefinite(Cone):
+class Semidefinite(CurvedCone):
     """The slack is the matrix ``X`` itself, and its multiplier is a matrix ``Z``.
 
     The scaling ``R`` of Nesterov and Todd makes ``R^-1 X R^-T`` and ``R' Z R`` the same diagonal
     matrix, ``levels``. In those coordinates a step is that of a scalar inequality.
     """
 
-    is_curved = True
+    axes = (-2, -1)
+    map_eigenvalues = staticmethod(apply_to_spectrum)
 
     def __init__(self, x: Array) -> None:
         self.degree = jnp.asarray(math.prod(x.shape[:-1]), x.dtype)
@@ -37,12 +40,6 @@ class Semidefinite(Cone):
     def centered(self, argument: Array, mu: Array) -> Pair:
         root = solve_triangular(cholesky(argument), identity_like(argument))
         return Pair(argument, mu * matmul(root.mT, root))
-
-    def argument(self, slack: Array) -> Array:
-        return slack
-
-    def pull(self, dual: Array) -> Array:
-        return -dual
 
     def linearize(self) -> None:
         factor = cholesky(self.pair.slack)
@@ -71,6 +68,11 @@ class Semidefinite(Cone):
     def rates(self, move: Pair) -> Array:
         relative = self._scaled(move) * outer(self.levels**-0.5)[None]
         return -jnp.min(eigvalsh(relative).reshape(2, -1), axis=1)
+
+    def eigenvectors(self) -> Eigenbasis:
+        basis, values = svd(self.root)
+        into, back = (functools.partial(congruence, matrix) for matrix in (basis, basis.mT))
+        return Eigenbasis(outer(values**-2), into, back)
 
     def eigenbasis(self, curvature: Array) -> tuple[Array | None, Array]:
         # Entry (i, j) is given the geometric mean of the curvatures of (i, i) and (j, j).

@@ -12,7 +12,7 @@ from mirror_polyak_jax.core.numerics import clamp, divide, safe_sqrt
 from mirror_polyak_jax.geometry.sets.base import ConvexSet
 from mirror_polyak_jax.interior.cone import Cone
 from mirror_polyak_jax.interior.orthant import CrossPolytope
-from mirror_polyak_jax.interior.second_order import SecondOrder
+from mirror_polyak_jax.interior.second_order import EuclideanBall
 
 
 class Ball(ConvexSet):
@@ -74,7 +74,7 @@ class L2Ball(Ball):
         return jnp.where(norm <= radius, x, x * divide(radius, norm))
 
     def cones(self, x: Array) -> list[Cone]:
-        return [SecondOrder(jnp.asarray(self.radius, x.dtype), x.shape)]
+        return [EuclideanBall(jnp.asarray(self.radius, x.dtype), x.shape)]
 
     def _fullness(self, x: Array) -> Array:
         return jnp.sqrt(jnp.sum((x / jnp.asarray(self.radius, x.dtype)) ** 2))

@@ -10,6 +10,7 @@ from jax import Array
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.interior.cone import Cone, Pair
 from mirror_polyak_jax.interior.step import complementarity
+from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.probed import Probe, Probed
 
 
@@ -44,7 +45,8 @@ class Leaves:
         nested = [m.cones(x) for m, x in zip(self.maps, starts, strict=True)]
         self.cones = list(itertools.chain.from_iterable(nested))
         self.owners = [k for k, own in enumerate(nested) for _ in own]
-        self.has_active_set = all(cone.has_active_set for cone in self.cones)
+        has_curved_rows = isinstance(problem, Constrained) and problem.rows.cones
+        self.has_active_set = all(c.has_active_set for c in self.cones) and not has_curved_rows
         # Without inequalities, Newton's own steps make good use of a warm start.
         has_cones = problem.has_rows or bool(self.cones)
         self.starts_warm = problem.is_warm and has_cones and self.has_active_set

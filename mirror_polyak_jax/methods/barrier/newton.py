@@ -174,7 +174,7 @@ class NewtonModel:
             transpose,
             ignored,
             not any(cone.is_curved for cone in self.cones),
-            *((rows.jacobian, rows.weights(self.scales)) if rows else ()),
+            *((rows.turned, rows.weights(self.scales)) if rows else ()),
         )
         kkt = exact._replace(extra=lambda dx: exact.extra(dx) + self.rho * dx) if rows else exact
         factor = self.problem.system.factorize(kkt, active, self.guess)
@@ -201,7 +201,7 @@ class NewtonModel:
             shifted = damped + rounding.SIGNIFICANT * rounding.epsilon(u) * dot(u, u)
             change = Change(
                 dx,
-                found.dy,
+                rows and rows.basis.back(found.dy),
                 decrement,
                 dot(dx, self.stiffen(dx)),
                 damped > jnp.abs(decrement) / 2,
@@ -209,7 +209,7 @@ class NewtonModel:
                 jnp.asarray(found.converged & (careful | factor.is_direct)),
                 jnp.asarray(found.is_slow),
             )
-            own = [divide(found.dy - pulls[-1], rows.cone.diagonal)] if rows else []
+            own = [divide(found.dy - rows.basis.into(pulls[-1]), rows.basis.values)] if rows else []
             return change, leaves.spread(change.dx) + own
 
         if self.known is not None:

@@ -18,8 +18,10 @@ from mirror_polyak_jax.core.numerics import divide
 from mirror_polyak_jax.core.rounding import SIGNIFICANT, epsilon
 from mirror_polyak_jax.interior.cone import Pair
 from mirror_polyak_jax.interior.orthant import Bounds
+from mirror_polyak_jax.interior.product import Product
 from mirror_polyak_jax.methods.barrier.leaves import Variables
 from mirror_polyak_jax.newton.system import KKT, Factor, Solved
+from mirror_polyak_jax.newton.turned import turned
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.constrained.units import row_sizes
 from mirror_polyak_jax.problems.probed import Scales
@@ -44,11 +46,15 @@ class Relaxation(NamedTuple):
 def row_cone(problem: Constrained) -> Bounds:
     """Rows that are empty and satisfied are left open."""
     (lower, upper, *_), counts = problem.prepared, problem.prepared.row_units > 0
-    return Bounds(jnp.where(counts, lower, -jnp.inf), jnp.where(counts, upper, jnp.inf))
+    sides = jnp.where(counts, lower, -jnp.inf), jnp.where(counts, upper, jnp.inf)
+    return Product(*sides, problem.rows.cones) if problem.rows.cones else Bounds(*sides)
 
 
 class RowModel:
-    """The rows, linearised at a point."""
+    """The rows, linearised at a point.
+
+    The Newton system sees them as ``turned``: in the eigenbasis of their cone's stiffness.
+    """
 
     def __init__(self, problem: Constrained, at: Variables, relaxation: Relaxation) -> None:
         self.problem, self.x, self.relaxation = problem, at.x, relaxation
@@ -56,6 +62,8 @@ class RowModel:
         cone, pair = row_cone(problem), at.pairs[-1]
         # The residual goes into the system, where it meets delta, and not into the cone.
         self.cone = cone.at(pair, cone.argument(pair.slack))
+        self.basis = self.cone.eigenvectors()
+        self.turned = turned(self.jacobian, self.basis) if cone.is_curved else self.jacobian
         self.y = at.free + cone.force(pair.dual)
         self.counts = cone.fixed | cone.present[0] | cone.present[1]
         target = jnp.where(cone.fixed, cone.lower, cone.argument(pair.slack)) + relaxation.offset
@@ -67,14 +75,14 @@ class RowModel:
         """The stiffness of each row's cone, in series with ``1 / delta``."""
         unit = divide(scales.rows, jnp.abs(self.y) + divide(scales.cost, scales.rows))
         delta = epsilon(unit) ** self.problem.system.powers[1] * self.relaxation.share * unit
-        stiffness = self.cone.diagonal
+        stiffness, delta = self.basis.values, self.problem.rows.cones.pooled(delta)
         delta = jnp.where(self.relaxation.is_elastic, self.elasticity, delta)
         return jnp.where(self.cone.fixed, divide(1, delta), stiffness / (1 + delta * stiffness))
 
     def solve(self, exact: KKT, factor: Factor, a: Array, pull: Array, refines: Array) -> Solved:
         """``exact`` is the system that ``factor`` solves, without its proximal terms."""
-        softness = divide(1, self.cone.diagonal)
-        b = -self.residual - softness * pull
+        softness = divide(1, self.basis.values)
+        b = -self.basis.into(self.residual) - softness * self.basis.into(pull)
 
         def improve(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
             u, dy = old

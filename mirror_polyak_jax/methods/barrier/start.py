@@ -23,7 +23,7 @@ from mirror_polyak_jax.methods.barrier.newton import RELAXATION, Damping, Newton
 from mirror_polyak_jax.methods.barrier.rows import row_cone
 from mirror_polyak_jax.newton.system import Guess
 from mirror_polyak_jax.problems.constrained.problem import Constrained
-from mirror_polyak_jax.problems.constrained.units import root_mean_square, row_sizes
+from mirror_polyak_jax.problems.constrained.units import root_mean_square
 from mirror_polyak_jax.problems.probed import Probed
 
 # A start moves this share of the way to the middle of the set, and again this share of that each
@@ -67,7 +67,9 @@ def near(problem: Constrained, at: Iterate) -> Start:
     x, scale = at.tangent.x, at.score.scale
     margin = problem.plain_sizes(x) / 10
     mu = jnp.where(scale > 0, scale / x.size, problem.notes)
-    return Start(jnp.full_like(mu, PUSH), (margin, row_sizes(problem.jacobian(x), margin)), mu)
+    return Start(
+        jnp.full_like(mu, PUSH), (margin, problem.row_sizes(problem.jacobian(x), margin)), mu
+    )
 
 
 def sized(model: NewtonModel, direction: Direction) -> Start:
@@ -93,8 +95,9 @@ def centered(
     problem, zeros = leaves.problem, jnp.zeros_like(x)
     damping = Damping(zeros, zeros[0] + jnp.inf, leaves.open_sides(x)[1], zeros[0] + 0.5)
     if isinstance(problem, Constrained):
-        rows = row_cone(problem)
-        inside = _between(problem.values(x), rows.lower, rows.upper, start.margins[1])
+        rows, values, margin = row_cone(problem), problem.values(x), start.margins[1]
+        inside = _between(values, rows.lower, rows.upper, margin)
+        inside = problem.rows.cones.raised(inside, values, margin)
         pairs = [*leaves.centered(x, start.mu), rows.centered(inside, start.mu)]
         return Variables(x, pairs, free), None if problem.is_programme else damping, None
     value, gradient = jax.value_and_grad(problem.flat_smooth_value)(x)

@@ -1,7 +1,7 @@
 """``min f(x)`` over a set, with ``lower <= c(x) <= upper``.
 
 Its Lagrangian is ``f(x) + <y, c(x) - side>``, where a positive multiplier goes with the upper side
-and a negative one with the lower.
+and a negative one with the lower. For rows in a curved cone, ``-y`` lies in that cone.
 """
 
 from typing import Any, NamedTuple, Self
@@ -162,7 +162,20 @@ class Constrained(Probed):
 
     def misses(self, values: Array) -> Array:
         """By how much each row is above its upper side or, if negative, below its lower."""
-        return values - clamp(values, self.prepared.lower, self.prepared.upper)
+        nearest = clamp(values, self.prepared.lower, self.prepared.upper)
+        return values - self.rows.cones.raised(nearest, values, jnp.zeros_like(values))
+
+    def admitted(self, y: Array) -> tuple[Array, Array]:
+        """The nearest multipliers that have the right signs, and the side that each goes with."""
+        y, cones = jnp.where(jnp.isfinite(y), y, 0), self.rows.cones
+        side = jnp.where(y > 0, self.prepared.upper, self.prepared.lower)
+        signed = jnp.where(jnp.isfinite(side), y, 0)
+        y = -cones.raised(-signed, -y, jnp.zeros_like(y)) if cones else signed
+        return y, jnp.where(jnp.isfinite(side), side, 0)
+
+    def row_sizes(self, jacobian: Operator, sizes: Array) -> Array:
+        """The length of each row's terms. The rows of one cone have one size."""
+        return self.rows.cones.pooled(row_sizes(jacobian, sizes))
 
     def extent(self, x: Array) -> Array:
         """The largest entry of ``x``, in its unit."""
@@ -175,7 +188,7 @@ class Constrained(Probed):
 
     def scales(self, x: Array, y: Any, gradient: Array, curvature: Any, jacobian: Any) -> Scales:
         sizes = self.sizes(x)
-        rows = row_sizes(jacobian, sizes)
+        rows = self.row_sizes(jacobian, sizes)
         # A curved row's unit is from the start, where it may have been far steeper.
         rows = jnp.where(rows > 0, rows, self.prepared.row_units)
         least, most = self.flat_bounds(x)
@@ -251,7 +264,7 @@ def _prepare(problem: Constrained) -> Prepared:
     far = jnp.concatenate([distances, *others, divide(least, units), divide(most, units)])
     furthest = jnp.maximum(largest_entry(jnp.where(jnp.isfinite(far), far, 0)) / factor, 1)
     units = jnp.minimum(factor * units, most - least)
-    row_units = row_sizes(jacobian, units)
+    row_units = problem.row_sizes(jacobian, units)
     # A row with no slope here is sized by its distance from its side.
     flat = (
         misses
@@ -267,6 +280,6 @@ def _prepare(problem: Constrained) -> Prepared:
         gradient,
         units,
         jnp.where(row_units > 0, row_units, flat),
-        row_sizes(jacobian, jnp.minimum(units, 1)),
+        problem.row_sizes(jacobian, jnp.minimum(units, 1)),
         furthest,
     )

@@ -23,6 +23,7 @@ from mirror_polyak_jax.data.frames import column_labels
 from mirror_polyak_jax.data.matrices import as_matrix, as_operator
 from mirror_polyak_jax.data.matrix_free import LinearOperator
 from mirror_polyak_jax.data.operators import Dense, Operator
+from mirror_polyak_jax.interior.product import Blocks
 from mirror_polyak_jax.problems.constrained.constraint import Constraint, as_constraint, opened
 
 # A Jacobian with up to this many entries (16 MB) is formed. A larger one is known by its products.
@@ -72,9 +73,11 @@ class Rows(PyTreeNode):
         sides: The lower and the upper side of each block, with huge ones made infinite.
         layout: The structure of the user's pytree of constraints.
         shapes: That of each block's result.
+        cones: The affine rows that lie in curved cones. Their sides are 0 and infinity.
     """
 
-    static_fields = ("layout", "shapes")
+    static_fields = ("layout", "shapes", "cones")
+    cones = Blocks()
 
     def __init__(
         self, constraints: Any, x0: Any, labels: dict[str, Any], name: str = "constraints"
