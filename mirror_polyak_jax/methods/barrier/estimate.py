@@ -79,7 +79,9 @@ def judged(problem: Probed, outcome: Outcome, old: Tangent, new: Iterate) -> Out
     # A diagonal that was not measured is scaled to fit the step.
     ratio = divide(dot(x - old.x, gradient - old.gradient), dot(diagonal, (x - old.x) ** 2))
     fits = (ratio > 0) & (ratio < jnp.inf) & ~evidence.change.is_accurate
-    is_rounded = evidence.is_rounded | (estimate <= rounding.SUM * noise)
+    # At the tip of a cone Newton's model promises nothing, and yet cuts could still give a proof.
+    error = jnp.where(problem.has_bound, new.tangent.gap, estimate)
+    is_rounded = evidence.is_rounded | (error <= rounding.SUM * noise)
     return outcome._replace(
         state=state._replace(
             guess=state.guess._replace(diagonal=jnp.where(fits, ratio, 1) * diagonal),
