@@ -18,7 +18,7 @@ from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.objective import Objective
 from mirror_polyak_jax.problems.probed import Probed
-from mirror_polyak_jax.status import RUNNING
+from mirror_polyak_jax.status import RUNNING, Status
 
 # With no rows, the bundle has this many steps for each of its cuts. Then the fast method has
 # another try, since the function may only have been sharply curved.
@@ -142,6 +142,10 @@ class Handover(Method[Probed]):
         else:
             improved = new.tangent.is_finite & (new.score.value <= cuts.state.best_value)
             paused = restarted(state.fast, jnp.where(improved, new.tangent.x, state.fast.at.x))
+            # At the tip of a cone there is no Hessian, and yet there are cuts.
+            is_at_tip = (fast.ending == Status.NON_FINITE) & jnp.isfinite(cuts.state.best_value)
+            turn = jnp.where(is_at_tip, _TURN * problem.capacity, turn)
+            fast = fast._replace(ending=jnp.where(is_at_tip, RUNNING, fast.ending))
         return select(
             by_cuts,
             cuts._replace(state=BothStates(paused, cuts.state, turn)),
