@@ -98,9 +98,12 @@ def polish_after(model: NewtonModel, direction: Direction, steps: Array, is_on: 
 
 def heading(model: NewtonModel, at: Variables) -> tuple[Array, list[Pair], list[Pair]]:
     """For ``snapped``. Each slack and multiplier falls by its unit, so the smaller ends at 0."""
-    sizes, cost, leaves = model.scales.variables, model.scales.cost, model.leaves
-    falls = [-jnp.stack([size] * 2) for size in leaves.spread(sizes)]
-    return at.x, at.pairs[: len(falls)], [Pair(fall, -divide(cost, -fall)) for fall in falls]
+    return at.x, at.pairs[: len(model.cones)], _falls(model.leaves, model.scales)
+
+
+def _falls(leaves: Leaves, scales: Scales) -> list[Pair]:
+    sizes = [jnp.stack([size] * 2) for size in leaves.spread(scales.variables)]
+    return [Pair(-size, -divide(scales.cost, size)) for size in sizes]
 
 
 def _through(
@@ -113,7 +116,10 @@ def _through(
     units = leaves.spread(scales.variables**2 / cost)
     parts = zip(leaves.cones, leaves.spread(x), forces, units, strict=True)
     pairs = [cone.through(part, force, unit, mu) for cone, part, force, unit in parts]
-    x = leaves.feasible(clamp(x, *problem.flat_bounds(x)))
+    # A tight entry goes onto its bound. Any distance left would meet a stiffness of 1 / mu, and
+    # its rounding would then spoil the next multipliers.
+    x = clamp(x, *problem.flat_bounds(x))
+    x = leaves.feasible(leaves.snapped(x, pairs, _falls(leaves, scales), reaches_edges=True))
     if not isinstance(problem, Constrained):
         return Variables(x, pairs, None)
     rows = row_cone(problem)

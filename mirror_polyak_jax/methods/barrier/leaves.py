@@ -99,12 +99,15 @@ class Leaves:
         """A nearly feasible ``x``, moved just inside the set."""
         return self.map(lambda set_, x: set_.off_edge(set_.restore(x, x == x)), self.regions, x)
 
-    def snapped(self, x: Array, pairs: Sequence[Pair], moves: Sequence[Pair]) -> Array:
+    def snapped(
+        self, x: Array, pairs: Sequence[Pair], moves: Sequence[Pair], reaches_edges: bool = False
+    ) -> Array:
         """``x``, exactly on the bounds and zeros that a step from ``pairs`` heads for."""
 
         def snap(m: Geometry, x: Array, own: list[Any]) -> Array:
             # The edge of an open domain is out of bounds, but the zeros of an L1 term may not be.
-            for cone, pair, move in own if m.is_closed else own[-1:] if m.l1 is not None else ():
+            is_closed = m.is_closed or reaches_edges
+            for cone, pair, move in own if is_closed else own[-1:] if m.l1 is not None else ():
                 x = cone.snapped(x, pair, move)
             return x
 
