@@ -126,6 +126,7 @@ class CutBound(KnownValue):
         start, eps = self.problem.flat_start, rounding.epsilon(spread)
         travel = jnp.maximum(largest_entry(a.x - start), largest_entry(b.x - start))
         stretch = divide(jnp.maximum(largest_entry(b.x), 1), travel, 1) ** 2
+        # However near the start, a function may lose half of its digits.
         return spread * jnp.maximum(eps**0.5, rounding.SIGNIFICANT * eps * stretch)
 
     def split(self, points: Any) -> tuple[Any, Any]:

@@ -83,6 +83,7 @@ def farkas(
     start = jnp.zeros((), jnp.int32), jnp.ones((), bool), jnp.zeros((), bool), y, 0 * x
     _, _, is_proved, y, _ = while_loop(lambda carry: carry[1], attempt, start)
     total, idle = dot(jnp.abs(y), rows.terms), jnp.sum(jnp.maximum(pooled(-y * excess), 0))
+    # The same share as that below which the coarse try drops a row.
     return Conflict(is_proved, is_coarse & (idle <= eps**0.25 * total), y)
 
 

@@ -238,6 +238,7 @@ class LagrangianBound(CutBound):
             below = self._lies_below(old.tangent, new.tangent, 0 * spread, spread)
             status = jnp.where(below, Status.NOT_CONVEX, status)
         size = jnp.maximum(largest_entry(self.problem.prepared.units), self.problem.has_bound * 1.0)
+        # Even after a shift, no solution is so far out that its unit is a rounding's rounding.
         runaway = largest_entry(new.tangent.x) * rounding.epsilon(size) ** 2 > size
         return jnp.where(
             runaway & (size > 0) & ~jnp.asarray(self.problem.has_bound), Status.NON_FINITE, status

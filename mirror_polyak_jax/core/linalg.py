@@ -103,6 +103,7 @@ def hessian_product(function: Callable[[Array], Array], x: Array) -> Linear:
 
         @jax.custom_batching.sequential_vmap  # Such a function may not have a rule for vmap.
         def pull_back(v: Array) -> Any:
+            # The step that balances a forward difference's error against its rounding.
             step = divide(rounding.epsilon(x) ** 0.5 * size, largest_entry(v), 1)
             return ((gradient(x + step * v) - here) / step,)
 

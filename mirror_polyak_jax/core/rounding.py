@@ -1,4 +1,9 @@
-"""Allowances for rounding that several layers share, in units of the dtype's epsilon."""
+"""Allowances for rounding that several layers share, in units of the dtype's epsilon.
+
+A power of ``eps`` is a share of the digits. ``eps^(1/2)`` is where an error of first order meets a
+rounding that is divided by it, as in a finite difference or a regularised solve. It is also the
+accuracy of a minimiser whose value is right to rounding. ``eps^(1/4)`` is half of those digits.
+"""
 
 from typing import Any
 

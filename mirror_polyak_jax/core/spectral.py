@@ -58,6 +58,7 @@ def _daleckii_krein(
 
     def differences(v: Array) -> tuple[Array, Array]:
         left, right = v[..., :, None], v[..., None, :]
+        # Below sqrt(eps), the slope is nearer to the quotient than its own rounding is.
         cancels = jnp.abs(left - right) <= epsilon(v) ** 0.5 * (jnp.abs(left) + jnp.abs(right))
         return left - right, cancels
 

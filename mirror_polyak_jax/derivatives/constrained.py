@@ -79,8 +79,11 @@ class _Active:
         self.free = free = at.system(product, self.argument, self.eta).nearest
         is_held = free(fixed_probe(x)) == 0
         # A row counts by its entries that can move. The others may be far larger.
+        # A row whose entries are all held still needs a length, a few digits below theirs.
         moves = jnp.where(is_held, eps**0.25, jnp.ones_like(x))
         self.lengths = jnp.where(self.rows, row_sizes(jacobian, moves * jnp.sqrt(eta)), 0)
+        # The two powers of eps multiply to eps: the floor stays above the rounding of B'WB,
+        # and each round of refinement gains 0.4 of the digits.
         kkt = KKT(
             hessian,
             product,
@@ -114,6 +117,7 @@ class _Active:
             pairs = zip(*(self.split(measured(v)) for v in (step, now + step)), strict=True)
             new = jnp.stack([largest_entry(s) / (1 + largest_entry(whole)) for s, whole in pairs])
             may_fall = (new < 0.8 * errors) | (rounds < _LEAST_REFINEMENTS)
+            # The next round would take that to rounding.
             running = jnp.any((new > epsilon(a) ** 0.6) & may_fall) & (rounds < _MOST_REFINEMENTS)
             return now + step, secants, new, usable & running, rounds + 1
 
@@ -121,6 +125,7 @@ class _Active:
         first = zeros, no_secants(zeros), far, usable, jnp.zeros((), jnp.int32)
         found, _, errors, *_ = packed_while_loop(lambda carry: carry[3], improve, first)
         z, dy = self.split(found)
+        # Where the solution is not unique, each round moves it as far as the one before.
         settled = errors <= epsilon(a) ** 0.25
         z, dy = jnp.where(settled[0], z, jnp.nan), jnp.where(jnp.all(settled), dy, jnp.nan)
         return jnp.where(usable, size * jnp.concatenate([z, dy]), 0)

@@ -154,6 +154,7 @@ def _refine(operator: Linear, inverse: Array, rhs: Array) -> tuple[Array, Array]
     one = jnp.ones((), rhs.dtype)
     start = matmul(inverse, rhs), one, jnp.ones((), bool), jnp.zeros((), jnp.int32)
     x, error, _, _ = while_loop(lambda carry: carry[2], improve, start)
+    # A last change this large shows a singular system: a regular one keeps half of the digits.
     return x, error <= epsilon(rhs) ** 0.25
 
 

@@ -139,6 +139,7 @@ def polish(at: Conditions, success: Array, allowed: Array) -> Polished:
 
         move = jnp.sqrt(dot(scaled, scaled) + dot(residual, residual))
         rate = jnp.minimum(divide(move, state.move, 1), 1)
+        # Within eps^(1/3), a Newton step leaves eps^(2/3). So one that gains nothing is rounding.
         at_rounding = ~is_first & (rate > _ROUNDING_RATE) & (move <= eps ** (1 / 3) * size)
         accurate = (rate * move if at.is_unconstrained_minimum else move) <= tolerance * size
         promise = dot(residual, residual) / 2

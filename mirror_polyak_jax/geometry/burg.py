@@ -113,6 +113,7 @@ def _onto_simplex(simplex: Simplex, inverse: Array) -> tuple[Array, Array]:
 
     def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         t = newton(lax.stop_gradient(offsets), carry[0])
+        # Newton's next step would be the square of this one, which is rounding.
         return t, simplex.anywhere(t > carry[0] * (1 + epsilon(t) ** 0.5))
 
     t, _ = while_loop(lambda c: c[1], improve, (jnp.ones_like(least), jnp.ones((), bool)))

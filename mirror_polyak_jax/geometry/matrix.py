@@ -44,6 +44,7 @@ class _MatrixMap(Geometry):
             raise ValueError(f"{type(self).__name__} needs square matrices, got shape {shape}.")
 
     def contains(self, x: Array) -> Any:
+        # A computed inverse is symmetric only to its condition number times eps.
         symmetric = jnp.max(jnp.abs(x - x.mT)) <= epsilon(x) ** 0.5 * jnp.max(jnp.abs(x))
         return symmetric & jnp.all(eigvalsh(x) > 0)
 

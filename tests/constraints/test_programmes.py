@@ -188,3 +188,45 @@ def test_a_gram_matrix_from_float32_is_solved_in_float64():
     assert found.converged and found.value == pytest.approx(right, rel=1e-6)
     concave = mp.quadratic_program(P - 1e-3 * np.eye(40), -np.ones(40), bounds=(0, 1.0))
     assert jax.jit(mp.solve)(concave).status == mp.Status.NOT_CONVEX
+
+
+@pytest.mark.slow
+def test_marginals_from_float32_are_met_in_float64():
+    rng, A = np.random.default_rng(0), np.r_[np.repeat(np.eye(5), 5, 1), np.tile(np.eye(5), 5)]
+    for _ in range(5):
+        sides, cost = rng.dirichlet(np.ones(5), 2).astype(np.float32).astype(float), rng.random(25)
+        exact = (sides / sides.sum(1, keepdims=True)).ravel()
+        assert abs(np.diff(sides.sum(1))) > 1e-10
+        rows = A, sides.ravel(), sides.ravel()
+        found = mp.solve(mp.quadratic_program(None, cost, *rows, bounds=(0, None)))
+        right = milp(cost, constraints=LinearConstraint(A, exact, exact)).fun
+        assert found.converged and found.value == pytest.approx(right, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_rolling_portfolio_with_a_cap_on_trading(dtype):
+    """Each solve starts from the last holdings, which lie on many bounds at once."""
+    rng, box = np.random.default_rng(0), mp.Euclidean(constraint=mp.Box(0.0, 1.0))
+    returns = 0.01 + 0.04 * rng.normal(size=(160, 1)) + 0.02 * rng.normal(size=(160, 10))
+    maps = {"w": mp.Euclidean(constraint=mp.Simplex(upper=0.3)), "buy": box, "sell": box}
+
+    def rebalance(held, mean, risk):
+        return mp.minimize(
+            lambda v: 5 * v["w"] @ risk @ v["w"] - mean @ v["w"],
+            {"w": held, "buy": 0 * held, "sell": 0 * held},
+            mirror=maps,
+            constraints=[
+                Constraint(lambda v: v["w"] - v["buy"] + v["sell"], equal=held),
+                Constraint(lambda v: jnp.sum(v["buy"] + v["sell"]), upper=0.1),
+            ],
+        )
+
+    held, w, solve = np.full(10, 0.1), cp.Variable(10), jax.jit(rebalance)
+    for window in (returns[t : t + 60] for t in range(100)):
+        mean, risk = window.mean(0), np.cov(window.T)
+        rules = [w >= 0, w <= 0.3, cp.sum(w) == 1, cp.norm1(w - held) <= 0.1]
+        objective = cp.Minimize(5 * cp.quad_form(w, risk) - mean @ w)
+        right = cp.Problem(objective, rules).solve(cp.CLARABEL)
+        found = solve(*(a.astype(dtype) for a in (held, mean, risk)))
+        assert found.converged and found.value == pytest.approx(right, abs=1e-6)
+        held = np.asarray(found.x["w"], float)

@@ -119,6 +119,7 @@ class Barrier(Method[Probed]):
             floor = phase.least_mu(
                 problem, current.score, context.tolerance, model.all_cones, model.gap
             )
+            # The misses' least squares may be 0, whose rounding is a square.
             floor = jnp.where(model.is_elastic, rounding.epsilon(floor) ** 2 * problem.notes, floor)
         least_mu = jnp.where(is_whole, model.mu, jnp.where(is_sizing, 0, floor))
         direction, diagonal = model.direction(

@@ -266,6 +266,7 @@ def _estimate(problem: Probed, state: BundleState, cuts: Cut, bound: Cut) -> Arr
     """The gap within the radius, once the bound's slope has all but cancelled there."""
     radius, change = _radius(problem, state, cuts)
     gap = cut_gap(problem, bound, state.best, state.best_value, bound.slope, radius)
+    # Far above the square root of eps, which is all that cuts can show of a smooth minimum.
     level = gap <= rounding.epsilon(gap) ** (1 / 3) * change
     return jnp.where(level | problem.has_bound, jnp.abs(gap), jnp.inf)
 

@@ -70,6 +70,7 @@ def weigh_cuts(
         jacobian, violation = jax.jacfwd(scaled, has_aux=True)(y)
         finite, raised = jnp.isfinite(jnp.sum(violation + y)), raises_bound(y)
         uphill = dot(violation - old.force, old.move.slack[0]) < -old.slope / 2
+        # Along a shorter step, the change in the slopes is too near its rounding to judge by.
         retreat = ~finite | (uphill & (old.lengths[0] > rounding.epsilon(y) ** (1 / 3)))
 
         pair = select(first, positive.centered(y, y * jnp.maximum(-violation, _ACCURACY)), pair)

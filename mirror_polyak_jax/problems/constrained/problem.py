@@ -183,6 +183,7 @@ class Constrained(Probed):
 
     def sizes(self, x: Array) -> Array:
         """That of each variable. Units grow with ``x``, since tiny sides can make them all tiny."""
+        # So the proximal terms, which divide by their squares, span at most half of the digits.
         units = self.prepared.units * jnp.maximum(epsilon(x) ** 0.25 * self.extent(x), 1)
         return jnp.where(units > 0, jnp.abs(x) + units, 0)
 
