@@ -15,8 +15,6 @@ from jax import Array
 from mirror_polyak_jax.core import rounding
 
 DEFAULT_RTOL = {"float32": 1e-5, "float64": 1e-8}
-# Data is often stored in float32, so rows that should agree may differ by this much.
-_STORED = 1e-7
 
 
 class Contract:
@@ -63,7 +61,9 @@ class Contract:
         ``least`` stands in for terms that vanish, as they do at the origin.
         """
         rtol = jnp.where(self.rtol > 0, self.rtol, self.default)
-        rtol = jnp.maximum(rtol, jnp.where(has_stopped & self.is_lenient, _STORED, self.eps))
+        rtol = jnp.maximum(
+            rtol, jnp.where(has_stopped & self.is_lenient, rounding.STORED, self.eps)
+        )
         roundings = rounding.SUM if has_stopped else rounding.FORMULA
         return jnp.maximum(roundings * self.eps * terms, rtol * jnp.minimum(terms + least, 1))
 

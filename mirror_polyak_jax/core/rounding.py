@@ -17,6 +17,8 @@ FORMULA = 4
 SUM = 8
 # A quantity this far above its rounding error has digits that can be relied on.
 SIGNIFICANT = 64
+# Not in those units: data is often stored in float32, so rows that should agree differ by this.
+STORED = 1e-7
 
 
 def epsilon(x: Any) -> float:

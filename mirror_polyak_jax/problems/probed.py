@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core.fingerprint import fingerprint
+from mirror_polyak_jax.core.function import TracedFunction
 from mirror_polyak_jax.core.linalg import Linear, hessian_product
 from mirror_polyak_jax.core.numerics import add_up, all_of, dot, largest_entry, like
 from mirror_polyak_jax.core.programs import constants_within
@@ -98,7 +99,8 @@ class Probed(Objective):
 
     @property
     def system(self) -> NewtonSystem:
-        return system_for(self.size, 0, False)
+        is_traced = isinstance(self.function, TracedFunction)
+        return system_for(self.size, 0, False, is_traced and self.function.structure().degree <= 2)
 
     def curved_terms(self, x: Array, y: Any, is_elastic: Any = False) -> Array:
         """The Lagrangian, up to an affine function. If it ``is_elastic``, it has no objective."""

@@ -33,10 +33,10 @@ class Barrier(Method[Probed]):
 
     Each step is Mehrotra's predictor and corrector, from a start that need not satisfy any row. The
     Hessian comes from autodiff, or from differences of gradients if JAX can differentiate only
-    once. With no rows, it is formed for up to 48 unknowns, and for up to 1,024 if conjugate
-    gradients are slow. Beyond that, memory is linear. With a ``Euclidean`` map or an L1 term,
-    active bounds and zeros are exact. In ``solve`` it also solves dense matrix games, and hinge and
-    quantile models.
+    once. With no rows, it is formed for up to 48 unknowns (128 for a quadratic), and for up to
+    1,024 if conjugate gradients are slow. Beyond that, memory is linear. With a ``Euclidean`` map
+    or an L1 term, active bounds and zeros are exact. In ``solve`` it also solves dense matrix
+    games, and hinge and quantile models.
 
     >>> fun = lambda x: jnp.sum((x - jnp.array([0.25, 2.0])) ** 2)
     >>> box = mp.Euclidean(constraint=mp.Box(0.0, 1.0))

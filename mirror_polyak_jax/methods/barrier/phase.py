@@ -76,8 +76,10 @@ def after_step(
     """With the next phase and any new start that it needs, and the status."""
     model, old, change = step.model, new.phase, step.direction.solution
     problem, at, score = model.rows.problem, model.at, current.score
-    # The multipliers have grown so large that the objective is lost in their rounding.
-    diverges = model.scales.cost * rounding.reproducibility(floor) > problem.notes
+    # The multipliers have grown so large that the objective is lost in the rounding of the rows.
+    diverges = (
+        model.scales.cost * max(rounding.reproducibility(floor), rounding.STORED) > problem.notes
+    )
     phase, restarts, is_unbounded = _next_phase(step, old, diverges, score.violation == 0, context)
     is_plain = ~step.is_sizing & ~step.is_whole
     phase = select(is_plain, phase, old._replace(short_steps=0 * old.short_steps))
