@@ -1,6 +1,6 @@
 """Games and kinked losses by their own loops, and as linear programmes by the general one.
 
-Each programme is stated in the form that factorises the smallest matrix. All are to 1e-8 in float64.
+Each programme is stated so that it factorises the smallest matrix. All are to 1e-8 in float64.
 """
 
 import argparse
