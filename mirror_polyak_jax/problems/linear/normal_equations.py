@@ -103,7 +103,7 @@ class NormalEquations:
         return self.operator.gram(self.weights, self.center)
 
     def solve_by_products(
-        self, rhs: Array, precondition: Linear, forcing: Any, most: int
+        self, rhs: Array, precondition: Linear, forcing: Any, most: Any
     ) -> Iterated:
         """Divides by ``multiply``, with preconditioned conjugate gradients."""
         found = conjugate_gradients(

@@ -62,8 +62,9 @@ class ExactCuts(Method[LinearModel]):
         return 12
 
     def init(self, problem: LinearModel, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
-        """The state is the peak that ``refreshed`` keeps, and any ``RowScores``."""
-        return first, (largest_entry((first.points[:2], problem.warm_start)), problem.notes)
+        """The state is the peak that ``refreshed`` keeps, any ``RowScores``, and the steps."""
+        peak = largest_entry((first.points[:2], problem.warm_start))
+        return first, (peak, problem.notes, jnp.zeros((), jnp.int32))
 
     def ask(self, problem: LinearModel, current: Iterate, state: Any, context: Context) -> Proposal:
         position, gap, datafit = current.points, current.score.excess, problem.datafit
@@ -75,8 +76,8 @@ class ExactCuts(Method[LinearModel]):
             forcing = jnp.maximum(forcing, divide(gap, jnp.abs(current.score.value), 1) ** 0.5)
         forcing = jnp.where(context.active, jnp.minimum(forcing, _FORCING), 1)
 
-        (peak, scores), normal = state, NormalEquations.at(problem, position.v)
-        dx = newton_direction(problem, normal, unit, forcing, scores, context.idle_steps)
+        (peak, scores, steps), normal = state, NormalEquations.at(problem, position.v)
+        dx = newton_direction(problem, normal, unit, forcing, scores, steps, context.idle_steps)
         dx = _unit(datafit.without_shift(jnp.where(jnp.isfinite(dx), dx, 0)))
         direction = Position(*normal.completed(dx, problem.operator.matvec(dx)))
         t = _line_minimum(problem, position, direction, context.active)
@@ -87,7 +88,7 @@ class ExactCuts(Method[LinearModel]):
         slope = dot(gradient, unit)
         status = jnp.where(jnp.isfinite(slope), RUNNING, Status.NON_FINITE)
         stepsize = divide(-t * dot(dx, unit), slope)
-        return Proposal(moved, (peak, scores), stepsize, status)
+        return Proposal(moved, (peak, scores, steps + 1), stepsize, status)
 
 
 def _line_minimum(

@@ -22,7 +22,8 @@ _CHEAP, _AFFORDABLE = 10, 100
 # Samples give way to the whole Hessian after this many steps, or this many without progress.
 _SAMPLED_STEPS, _IDLE_STEPS = 30, 4
 _FREE_ENTRIES = 2**20  # A Hessian may have as many entries as A holds, or this many.
-_MOST_ITERATIONS = 500
+# Conjugate gradients may take this many more iterations at each step, up to the second number.
+_RAMP, _MOST_ITERATIONS = 5, 500
 # In wide data most eigenvalues equal lam, and scaling spreads them. So it uses only this share of
 # the diagonal.
 _SHARE = 0.01
@@ -50,6 +51,7 @@ def newton_direction(
     g: Array,
     forcing: Array,
     scores: RowScores | None,
+    steps: Array,
     idle_steps: Array,
 ) -> Array:
     """Divides ``g`` by the Hessian. An iteration leaves a relative residual of ``forcing``."""
@@ -66,13 +68,16 @@ def newton_direction(
     if scores is not None:
         gram = scores.gram(operator, normal.weights, problem.has_intercept)
         rough = _cholesky(gram, normal.ridge)(g)
-        return whole_if((scores.steps >= _SAMPLED_STEPS) | (idle_steps > _IDLE_STEPS), rough)
+        return whole_if((steps >= _SAMPLED_STEPS) | (idle_steps > _IDLE_STEPS), rough)
     is_formed = cost <= _AFFORDABLE
     precondition = _cholesky(normal.gram(), normal.ridge) if is_formed else _jacobi(normal)
     fits = operator.shape[1] ** 2 <= max(operator.stored, _FREE_ENTRIES)
     # For outputs that interact, the Gram matrix has only their mean curvature.
     if problem.datafit.couples_outputs or not (is_formed or fits):
-        return normal.solve_by_products(g, precondition, forcing, _MOST_ITERATIONS).solution
+        # Far from the solution the line search cuts an accurate direction short anyway.
+        most = jnp.minimum(_RAMP * (steps + 1), _MOST_ITERATIONS)
+        most = _MOST_ITERATIONS if problem.datafit.loss.traits.quadratic else most
+        return normal.solve_by_products(g, precondition, forcing, most).solution
     if is_formed:
         return precondition(g)
     # Conjugate gradients give way once they have cost as much as the Hessian would.

@@ -25,22 +25,20 @@ class RowScores(NamedTuple):
     Attributes:
         length: Its squared length, with columns of length 1.
         movement: The most that it has moved. Rows that a sample missed stand out in the next step.
-        steps: How many steps that covers.
     """
 
     length: Array
     movement: Array
-    steps: Array
 
     @classmethod
     def first(cls, problem: LinearModel) -> "RowScores":
         operator, zeros = problem.operator, problem.zeros(problem.operator.shape[0])
         length = operator.row_squares(divide(1, operator.column_squares(zeros + 1)))
-        return cls(length, zeros, jnp.zeros((), jnp.int32))
+        return cls(length, zeros)
 
     def after(self, image: Array, weights: Array) -> "RowScores":
         movement = jnp.maximum(self.movement, _shares(image**2, weights))
-        return RowScores(self.length, movement, self.steps + 1)
+        return RowScores(self.length, movement)
 
     def gram(self, operator: Operator, weights: Array, centred: bool) -> Array:
         """``A' diag(weights) A``. Under vmap the lanes take turns, since each copies its rows."""
