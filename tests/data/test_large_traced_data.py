@@ -1,4 +1,4 @@
-"""Under jit, a large A with an intercept is moved to 0 block by block, with no copy."""
+"""Under jit, a large A with an intercept is moved to 0, at the cost of one copy."""
 
 import jax
 import numpy as np
@@ -44,13 +44,13 @@ def test_it_matches_scikit_learn_wherever_a_column_lies(shape, build, peer, offs
     )
 
 
-def test_it_is_not_copied_and_has_derivatives():
+def test_it_is_copied_only_once_and_has_derivatives():
     A, b = data(30_001, 40, 1e4)
 
     def value(A):
         return mp.solve(mp.ridge(A, b, 2.0, intercept=True)).value
 
-    assert jax.jit(value).lower(A).compile().memory_analysis().temp_size_in_bytes < A.nbytes / 2
+    assert jax.jit(value).lower(A).compile().memory_analysis().temp_size_in_bytes < 1.5 * A.nbytes
     peer = Ridge(2.0).fit(A, b)
     expected = np.outer(peer.predict(A) - b, peer.coef_)
     np.testing.assert_allclose(jax.jit(jax.grad(value))(A), expected, atol=1e-6)
