@@ -187,4 +187,4 @@ def test_the_gap_holds_whatever_a_method_says(name):
 def test_those_cases_meet_every_certificate():
     for run, named, *_ in CASES.values():
         jax.eval_shape(lambda run=run, named=named: run(0.0, method=Liar(named, 0, 1.0, 0.0)).x)
-    assert set(certificates._KINDS) == SEEN
+    assert {*certificates._FOR_PROBLEM.values(), certificates.PairGap} == SEEN
