@@ -42,6 +42,7 @@ from mirror_polyak_jax.problems.linear.named import (
     squared_hinge,
 )
 from mirror_polyak_jax.solution import History, Solution
+from mirror_polyak_jax.solvers.analysis import analyze
 from mirror_polyak_jax.solvers.entry import minimize, solve
 from mirror_polyak_jax.solvers.path import solve_path
 from mirror_polyak_jax.status import ConvergenceWarning, Status
@@ -81,6 +82,7 @@ __all__ = [
     "StochasticMirrorPolyakState",
     "TwinPolyak",
     "VonNeumann",
+    "analyze",
     "divergence",
     "elastic_net",
     "fenchel",

@@ -81,7 +81,8 @@ _MESSAGES = {
     Status.NOT_CONVEX: (
         "A value lay below a tangent, so no bound holds. Check that the objective is convex, that "
         "its gradient is right, and that strong_convexity is not too large. A constraint must be "
-        "convex for an upper side, concave for a lower side, and affine for both."
+        "convex for an upper side, concave for a lower side, and affine for both. mp.analyze "
+        "shows the operation and the line at which the rules of convexity stop."
     ),
     Status.INFEASIBLE: (
         "No point satisfies all the constraints. The rows that conflict are those whose "

@@ -14,6 +14,9 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
 from jax import Array, lax
 from jax.extend import core, linear_util
 from jax.interpreters import ad, batching, mlir
@@ -175,3 +178,32 @@ def qr(matrix: Array) -> Array:
 eigh = jax.jit(without_deadlock(jnp.linalg.eigh))
 eigvalsh = jax.jit(without_deadlock(jnp.linalg.eigvalsh))
 inverse = jax.jit(without_deadlock(jnp.linalg.inv))
+# These are only traced, to recognise them in a user's function.
+LINEAR_ALGEBRA = {name: getattr(jnp.linalg, name) for name in ("det", "slogdet", "inv", "solve")}
+
+# SuperLU, on the host, with the same order for rows and columns.
+_SYMMETRIC: Any = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
+_SYMMETRIC["options"] = {"SymmetricMode": True}
+
+
+def minimum_degree(graph: Any) -> np.ndarray:
+    """An order of elimination that fills little. SciPy offers it only with a factorisation."""
+    if not graph.shape[0]:
+        return np.zeros(0, int)
+    dominant = (scipy.sparse.diags_array(1e3 * graph.sum(0) + 1.0) + graph).tocsc()
+    return np.argsort(scipy.sparse.linalg.spilu(dominant, 0.5, 1, **_SYMMETRIC).perm_c)
+
+
+def is_semidefinite(matrix: Any) -> bool:
+    """Up to rounding, for a symmetric matrix on the host."""
+    eps, matrix = np.finfo(matrix.dtype).eps, scipy.sparse.csc_array(matrix, dtype=float)
+    used = np.flatnonzero(abs(matrix).sum(0) != 0)
+    matrix = matrix[used][:, used]
+    if not len(used) or not np.all(matrix.diagonal() > 0):
+        return not len(used)
+    margin = 4 * eps * np.diff(matrix.indptr).max() * scipy.sparse.diags_array(matrix.diagonal())
+    try:
+        factors = scipy.sparse.linalg.splu((matrix + margin).tocsc(), **_SYMMETRIC)
+    except RuntimeError:
+        return False
+    return bool(np.all(factors.U.diagonal() > 0) and np.all(factors.perm_r == factors.perm_c))

@@ -11,8 +11,6 @@ from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.compilation import full_precision
 from mirror_polyak_jax.core.programs import describe_program, without_constants
 from mirror_polyak_jax.core.pytree import PyTreeNode
-from mirror_polyak_jax.core.smoothness import Shape, shape_of
-from mirror_polyak_jax.core.structure import Structure, structure_of
 from mirror_polyak_jax.core.varying import Axes, vary, varying_axes
 
 
@@ -50,7 +48,6 @@ class _Program:
         self.jaxpr = without_constants(traced.jaxpr)
         self.output_structure: Any = jax.tree.structure(output)
         self.source = source
-        self.structure: Structure | None = None
         with full_precision():  # This traces the function's derivative rules.
             self.key = describe_program(self.jaxpr), self.output_structure
         self.hash = hash(self.key)
@@ -93,18 +90,15 @@ class TracedFunction(PyTreeNode):
         outputs = [out.aval for out in self.program.jaxpr.outvars]
         return self.program.output_structure.unflatten(outputs)
 
-    def shape(self) -> Shape:
-        return shape_of(self.program.jaxpr, self._varies())
+    @property
+    def data(self) -> list[Any]:
+        return [*self.constants, *self.args]
 
-    def structure(self) -> Structure:
-        if self.program.structure is None:
-            self.program.structure = structure_of(self.program.jaxpr, self._varies())
-        return self.program.structure
-
-    def _varies(self) -> list[bool]:
-        constants, args = len(self.constants), len(self.args)
-        count = len(self.program.jaxpr.invars) - constants - args
-        return [False] * constants + [True] * count + [False] * args
+    @property
+    def varies(self) -> tuple[bool, ...]:
+        """Which of its program's inputs are the variables, and not ``data``."""
+        count = len(self.program.jaxpr.invars) - len(self.data)
+        return (False,) * len(self.constants) + (True,) * count + (False,) * len(self.args)
 
     def __call__(self, x: Any) -> Any:
         program, inputs = self.program, [*self.constants, *jax.tree.leaves(x), *self.args]

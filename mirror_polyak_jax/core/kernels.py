@@ -48,14 +48,17 @@ def for_any_platform(function: Callable[..., T], *args: Any) -> T:
     return lax.platform_dependent(*args, cpu=on_cpu, default=elsewhere) if loops else on_cpu(*args)
 
 
-def kernel_loop(count: Any, body: Callable[[Array, T], T], start: T) -> T:
+def kernel_loop(
+    count: Any, body: Callable[[Array, T], T], start: T, *, is_portable: bool = False
+) -> T:
     """``fori_loop``, for use where ``has_fast_loops``. Under vmap, the lanes take turns.
 
     A kernel cannot call a library. So the body may hold no scatter, sort, factorisation or matrix
     product, and no sum of thousands of entries. Nothing that it reads may be differentiated.
+    A loop that ``is_portable`` stays in an export for any platform, where it is right but slow.
     """
     count, (leaves, structure) = jnp.asarray(count, jnp.int32), jax.tree.flatten(start)
-    if (loops := _loops.get(None)) is not None:
+    if not is_portable and (loops := _loops.get(None)) is not None:
         loops.append(True)
     closed = jax.make_jaxpr(body)(count, start)
     jaxpr = without_constants(closed.jaxpr)  # What follows outlives the trace and its tracers.

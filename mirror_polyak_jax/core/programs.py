@@ -23,12 +23,6 @@ def without_constants(jaxpr: Any) -> Any:
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
-def inner_programs(equation: Any) -> list[Any]:
-    values = jax.tree.leaves(equation.params)
-    programs = (value for value in values if isinstance(value, core.ClosedJaxpr | core.Jaxpr))
-    return [getattr(program, "jaxpr", program) for program in programs]
-
-
 def constants_within(jaxpr: Any) -> list[Any]:
     """The arrays that it holds at any depth, as an inner ``jax.jit`` does. Its text omits them."""
     found = list(getattr(jaxpr, "consts", ()))
@@ -70,6 +64,13 @@ def describe_program(jaxpr: Any, lower_orders: tuple[Hashable, ...] = ()) -> Has
     return key, tuple(_describe_rule(eqn, (*lower_orders, key)) for eqn in customs)
 
 
+def describe_parameters(equation: Any) -> Hashable:
+    """The same for one operation, whatever its operands."""
+    customs: list[Any] = []
+    key = _describe_operation(equation, customs)
+    return key, tuple(_describe_rule(eqn, (key,)) for eqn in customs)
+
+
 def _describe_rule(equation: Any, lower_orders: tuple[Hashable, ...]) -> Hashable:
     params = equation.params
     rule, count = params["jvp_jaxpr_fun"], len(equation.invars) - params["num_consts"]
@@ -98,6 +99,13 @@ def _describe(value: Any, customs: list[Any]) -> Hashable:
     return Identity(value) if isinstance(value, linear_util.WrappedFun) else value
 
 
+def _describe_operation(equation: Any, customs: list[Any]) -> Hashable:
+    params = dict(equation.params)
+    if params.pop("jvp_jaxpr_fun", None):
+        customs.append(equation)
+    return equation.primitive, tuple((key, _describe(a, customs)) for key, a in params.items())
+
+
 def _describe_operations(jaxpr: Any, customs: list[Any]) -> Hashable:
     """Without the ``custom_jvp`` rules, whose operations are added to ``customs``."""
     numbers: dict[Any, int] = {}
@@ -108,11 +116,7 @@ def _describe_operations(jaxpr: Any, customs: list[Any]) -> Hashable:
         return numbers.setdefault(atom, len(numbers))
 
     def equation(eqn: Any) -> Hashable:
-        params = dict(eqn.params)
-        if params.pop("jvp_jaxpr_fun", None):
-            customs.append(eqn)
-        described = tuple((key, _describe(value, customs)) for key, value in params.items())
-        return eqn.primitive, described, tuple(map(name, [*eqn.invars, *eqn.outvars]))
+        return _describe_operation(eqn, customs), tuple(map(name, [*eqn.invars, *eqn.outvars]))
 
     inputs = tuple((name(var), var.aval) for var in [*jaxpr.constvars, *jaxpr.invars])
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))

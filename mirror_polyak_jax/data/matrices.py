@@ -144,9 +144,10 @@ def _from_csr(csr: Any, dtype: Any, centred: bool) -> Shifted:
 
 def entries_of(A: jax_sparse.BCOO) -> tuple[Any, Any, Any]:
     """As JAX reads them: a negative index counts from the end, and one out of range pads."""
-    xp, values, indices = checks.read(A.data, A.indices)
+    (xp, indices), (own, values) = checks.read(A.indices), checks.read(A.data)
     indices, shape = indices.astype(int), xp.asarray([A.shape])
     indices = xp.where(indices < 0, indices + shape, indices)
     real = xp.all((indices >= 0) & (indices < shape), axis=1)
     rows, columns = xp.where(real[:, None], indices, 0).astype(np.int32).T
-    return xp.where(real, values, xp.zeros_like(values)), rows, columns
+    own = own if xp is np else jnp
+    return own.where(real, values, own.zeros_like(values)), rows, columns

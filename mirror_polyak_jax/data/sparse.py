@@ -53,7 +53,7 @@ class Chunks(NamedTuple):
         return SparseColumns(starts, self.columns[order], self.values[order])
 
 
-def _chunk(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> Chunks:
+def chunk(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> Chunks:
     lengths = np.diff(indptr)
     mean_length = len(data) / max(len(lengths), 1)
     width = 8 if mean_length >= 10 else 4 if mean_length >= 3 else 1
@@ -86,7 +86,7 @@ class Sparse(Operator):
     @classmethod
     def from_csr(cls, csr: Any) -> "Sparse":
         csc = csr.tocsc()
-        chunks = [_chunk(m.indptr, m.indices, m.data) for m in (csr, csc)]
+        chunks = [chunk(m.indptr, m.indices, m.data) for m in (csr, csc)]
         return cls(chunks[0], chunks[1], csr.shape, True)
 
     @classmethod

@@ -56,6 +56,7 @@ class _Active:
     """
 
     def __init__(self, problem: Constrained, variables: Any, y: Array, allowed: Array) -> None:
+        problem = problem if problem.prepared else problem.prepare(moments=False)
         at = _conditions(problem, variables, y)
         x, eps, g = at.point, epsilon(y), at.field(at.point)
         jacobian, (hessian, product) = problem.jacobian(x), problem.hessian(x, y)
@@ -91,6 +92,7 @@ class _Active:
             lambda z: unit * free(z),
             lambda g: free(unit * g),
             lambda z: free(z - free(z)) + jnp.where(is_held, z, eps**0.6 * z),
+            jnp.where(is_held, 0, unit),
             False,
             jacobian,
             divide(eps**-0.4, self.lengths**2),
@@ -148,7 +150,7 @@ def _with_constraints_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
     result = with_constraints(*primals)  # Through the rule again, for derivatives of any order.
     x, y = result.answer.x, problem.rows.flatten(jax.tree.leaves(result.answer.dual), problem.dtype)
     active = _Active(*lax.stop_gradient((problem, x, y, allowed)))
-    if any(part.shape().may_kink for part in [problem.function, *problem.rows.blocks]):
+    if problem.structure.may_kink:
         success &= active.is_stationary
     motion, at = Motion(problem, tangents[0], success), _conditions(problem, x, y)
     w, eta, unit = at.point, active.eta, jnp.sqrt(active.eta)

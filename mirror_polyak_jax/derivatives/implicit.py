@@ -15,6 +15,8 @@ from mirror_polyak_jax.derivatives.optimality import Conditions
 from mirror_polyak_jax.derivatives.polish import Polished, polish
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer
 from mirror_polyak_jax.problems.constrained.problem import Constrained
+from mirror_polyak_jax.problems.constrained.rows import Rows
+from mirror_polyak_jax.problems.probed import Probed
 
 
 def _block_tangent(
@@ -99,6 +101,8 @@ _certified.defjvp(_certified_jvp, symbolic_zeros=True)
 def differentiable(problem: AbstractProblem, result: Result, success: Array, gap: Array) -> Result:
     """``result``, found within ``gap`` with gradients stopped, as a function of ``problem``."""
     allowed = jnp.maximum(gap, epsilon(gap) * jnp.abs(result.value))
+    if isinstance(problem, Probed) and problem.sparsity and not problem.has_rows:
+        problem = Constrained.from_rows(problem, Rows(None, problem.x0, {}))
     rule = with_constraints if isinstance(problem, Constrained) else _certified
     return rule(problem, result, success, allowed)
 

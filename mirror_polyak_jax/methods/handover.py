@@ -56,11 +56,10 @@ class Handover(Method[Probed]):
         return isinstance(problem, Objective)
 
     def specialized(self, problem: Objective) -> Method:
-        curves, kinks = problem.function.shape()
+        _, curves, kinks, _ = problem.structure
         # Only the barrier sees the edge of a set, and only the bundle that of a user's domain.
         has_own_map = any(isinstance(m, UserMap) for m in problem.maps)
         if isinstance(problem, Constrained):
-            kinks |= any(block.shape().may_kink for block in problem.rows.blocks)
             return self if kinks or has_own_map else Barrier()
         if problem.f_min is not None:
             # Beyond this size a bundle cannot hold a cut for each unknown.

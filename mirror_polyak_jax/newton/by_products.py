@@ -12,6 +12,9 @@ from mirror_polyak_jax.newton.dense import Dense, cholesky_factor
 from mirror_polyak_jax.newton.in_rows import InRows
 from mirror_polyak_jax.newton.system import KKT, Factor, Guess, Hessian, Solved
 
+# Nanoseconds for each unknown: a few hundred products, for a step and the more steps that it needs.
+_ITERATED_COST = 3000
+
 
 class ByProducts(InRows):
     def hessian(
@@ -26,6 +29,13 @@ class ByProducts(InRows):
     def is_dense(self, guess: Guess) -> Any:
         return False
 
+    def cost(self, size: int, rows: int) -> float:
+        return super().cost(size, rows) + _ITERATED_COST * size
+
+    def describe(self, size: int, rows: int) -> str:
+        around = f", around {super().describe(size, rows)}" * bool(rows)
+        return f"conjugate gradients on {size:,} unknowns{around}"
+
     def definiteness(self, hessian: Hessian) -> None:
         return None
 
@@ -35,6 +45,9 @@ class Adaptive(ByProducts):
 
     def is_dense(self, guess: Guess) -> Any:
         return guess.slow_solves > 0
+
+    def describe(self, size: int, rows: int) -> str:
+        return f"{super().describe(size, rows)}, or a dense factorisation if they are slow"
 
     def iterations(self, size: int) -> tuple[int, int]:
         return size // 4, size // 4  # Forming it costs about as much as that many products.

@@ -4,6 +4,10 @@ If ``P`` is positive definite, a slope ``r`` can lower the objective by at most 
 however far the set reaches. Variables that ``P`` does not involve are left out of it.
 """
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +15,22 @@ from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.factorizations import cholesky, solve_triangular
 from mirror_polyak_jax.core.loops import while_loop
 from mirror_polyak_jax.core.numerics import divide, dot
+
+
+class Trial(NamedTuple):
+    """A way to factorise ``P``.
+
+    Attributes:
+        attempt: ``(scale, shift) ->`` the factor of the scaled and shifted ``P``, and if it worked.
+        form: ``(factor, r) -> r' P^-1 r``.
+        terms: The most terms in one of the factorisation's sums.
+        has_strays: Whether a row has entries, and none on the diagonal.
+    """
+
+    attempt: Callable[[Array, Array], tuple[Any, Array]]
+    form: Callable[[Any, Array], Array]
+    terms: int
+    has_strays: Array
 
 
 class Definiteness:
@@ -22,32 +42,30 @@ class Definiteness:
         concavity: If that is only the rounding of float32, what the diagonal lacks. Otherwise 0.
     """
 
-    def __init__(self, diagonal: Array, matrix: Array | None) -> None:
-        self.scale, self.factor = divide(1, jnp.sqrt(diagonal)), None
+    def __init__(self, diagonal: Array, trial: Trial | None) -> None:
+        self.scale, self.trial = divide(1, jnp.sqrt(diagonal)), trial
         self.is_convex, self.concavity = ~jnp.any(diagonal < 0), jnp.zeros_like(diagonal)
-        if matrix is None:
+        if trial is None:
             return
-        scaled = matrix * self.scale[:, None] * self.scale[None, :]
-        margin = (len(matrix) + rounding.FORMULA) * rounding.epsilon(matrix)
-        leeway = max(margin, rounding.reproducibility(matrix))
+        margin = (trial.terms + rounding.FORMULA) * rounding.epsilon(diagonal)
+        leeway = max(margin, rounding.reproducibility(diagonal))
 
         # A Gram matrix is often formed in float32, and then solved with in float64.
-        stored = len(matrix) * float(jnp.finfo(jnp.float32).eps)
-        shifts = jnp.array([-margin, leeway, stored][: 2 + (stored > leeway)], matrix.dtype)
+        stored = trial.terms * float(jnp.finfo(jnp.float32).eps)
+        shifts = jnp.array([-margin, leeway, stored][: 2 + (stored > leeway)], diagonal.dtype)
 
-        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def attempt(carry: Any) -> Any:
             shift = jnp.where(diagonal > 0, shifts[carry[0]], 1)
-            return carry[0] + 1, cholesky(scaled + jnp.diag(shift.astype(matrix.dtype)))
+            return carry[0] + 1, *trial.attempt(self.scale, shift)
 
-        start = jnp.zeros((), jnp.int32), jnp.zeros_like(matrix)
-        trips, factor = while_loop(
-            lambda c: (c[0] < len(shifts)) & ~(c[1][-1, -1] > 0), attempt, start
+        count = jnp.zeros((), jnp.int32)
+        start = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, (count,)))
+        trips, self.factor, worked = while_loop(
+            lambda c: (c[0] < len(shifts)) & ~c[2], attempt, start
         )
-        worked = factor[-1, -1] > 0
-        self.is_convex &= worked & ~jnp.any((diagonal == 0)[:, None] & (matrix != 0))
+        self.is_convex &= worked & ~trial.has_strays
         self.concavity = jnp.where(trips > 2, stored * diagonal, 0)
         self.scale = jnp.where(worked & (trips == 1), self.scale, 0)
-        self.factor = jnp.where(worked, factor, jnp.eye(len(matrix), dtype=matrix.dtype))
 
     def is_cheaper(self, slope: Array, room: Array) -> Array:
         """For each entry, whether the curvature stops it before it has used its ``room``."""
@@ -58,6 +76,22 @@ class Definiteness:
         return jnp.sum(jnp.where(self.concavity > 0, self.concavity * room**2, 0)) / 2
 
     def descent(self, slope: Array) -> Array:
-        root = self.scale * slope
-        root = root if self.factor is None else solve_triangular(self.factor, root)
-        return dot(root, root) / 2
+        r = self.scale * slope
+        square = dot(r, r) if self.trial is None else self.trial.form(self.factor, r)
+        return jnp.where(jnp.any(r != 0), square / 2, 0)  # A factor that failed may be NaN.
+
+
+def dense_definiteness(diagonal: Array, matrix: Array | None) -> Definiteness:
+    if matrix is None:
+        return Definiteness(diagonal, None)
+
+    def attempt(scale: Array, shift: Array) -> tuple[Array, Array]:
+        factor = cholesky(matrix * scale[:, None] * scale[None, :] + jnp.diag(shift))
+        return factor, factor[-1, -1] > 0
+
+    def form(factor: Array, r: Array) -> Array:
+        root = solve_triangular(factor, r)
+        return dot(root, root)
+
+    strays = jnp.any((diagonal == 0)[:, None] & (matrix != 0))
+    return Definiteness(diagonal, Trial(attempt, form, len(matrix), strays))

@@ -12,7 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.linalg import as_dense, conjugate_gradients, factorize, solve_factored
+from mirror_polyak_jax.core.linalg import (
+    Linear,
+    as_dense,
+    conjugate_gradients,
+    factorize,
+    solve_factored,
+)
 from mirror_polyak_jax.core.numerics import matmul
 from mirror_polyak_jax.newton.system import KKT, Factor, Guess, NewtonSystem, Solved
 
@@ -34,29 +40,37 @@ class InRows(NewtonSystem):
         direct = _with_identity(kkt) if has_rows else lambda a, b: Solved(a, None)
         if kkt.is_diagonal and self.is_separable:
             return Factor(lambda a, b, _: direct(a, b), True, diagonal)
-        slow, most = self.iterations(diagonal.size)
-
-        def project(a: Array) -> Array:
-            return direct(a, 0).u
-
-        def shifted(u: Array) -> Array:
-            return kkt.top_left(u) + rounding.FORMULA * rounding.epsilon(u) * u
-
-        def solve(a: Array, b: Any, forcing: Any) -> Solved:
-            # The solution is direct(w, b), where w + (K - I) direct(w, b).u = a.
-            first = direct(a, b).u if has_rows else a
-            found = conjugate_gradients(
-                lambda w: (w - (u := project(w))) + shifted(u),
-                first - shifted(first) if has_rows else a,
-                forcing,
-                most,
-                active,
-                metric=project,
-            )
-            solved = direct(found.solution + a if has_rows else found.solution, b)
-            return solved._replace(converged=found.converged, is_slow=found.iterations >= slow)
-
+        solve = iterated(kkt, direct, lambda u: u, active, self.iterations(diagonal.size))
         return Factor(solve, has_rows, diagonal)
+
+
+def iterated(
+    kkt: KKT, direct: Any, near: Linear | None, active: Any, counts: tuple[int, int] = _ITERATIONS
+) -> Callable[[Array, Any, Any], Solved]:
+    """Conjugate gradients around ``direct``, which solves with a matrix ``near`` in place of ``K``.
+
+    The solution is ``direct(w, b)``, for the ``w`` at which that meets the first equation.
+    """
+    has_rows = kkt.jacobian is not None
+
+    def first_equation(w: Array, b: Any) -> Array:
+        u, dy, *_ = direct(w, b)
+        pull = 0 if not has_rows else kkt.pull(dy) if near is None else w - near(u)
+        return kkt.top_left(u) + rounding.FORMULA * rounding.epsilon(u) * u + pull
+
+    def solve(a: Array, b: Any, forcing: Any) -> Solved:
+        found = conjugate_gradients(
+            lambda w: first_equation(w, 0),
+            a - first_equation(a, b) if has_rows else a,
+            forcing,
+            counts[1],
+            active,
+            metric=lambda w: direct(w, 0).u,
+        )
+        solved = direct(found.solution + a if has_rows else found.solution, b)
+        return solved._replace(converged=found.converged, is_slow=found.iterations >= counts[0])
+
+    return solve
 
 
 def _with_identity(kkt: KKT) -> Callable[[Array, Any], Solved]:

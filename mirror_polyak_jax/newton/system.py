@@ -11,6 +11,7 @@ Reference: Nocedal and Wright, "Numerical Optimization", 2006, sections 16.2 and
 """
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -18,11 +19,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core.linalg import Linear
-from mirror_polyak_jax.newton.definite import Definiteness
+from mirror_polyak_jax.newton.definite import Definiteness, dense_definiteness
+
+# Several copies of a matrix of this order take a few GB, and its factorisation several seconds.
+LARGEST_ORDER = 10_000
+
+
+def dense_cost(order: int, other: int) -> float:
+    """Nanoseconds for a step that factorises a matrix, to which ``other`` dense rows contribute."""
+    return order * (order * (order / 40 + other / 20 + 5) + 8 * other)
 
 
 class Hessian(NamedTuple):
-    """``matrix`` is None if it is diagonal, or not formed. Then ``diagonal`` may be an estimate."""
+    """``matrix`` is in the system's own format, or None. Then ``diagonal`` may be an estimate."""
 
     diagonal: Array
     matrix: Array | None = None
@@ -47,6 +56,7 @@ class KKT(NamedTuple):
 
     Attributes:
         product: That with ``H``.
+        scale: ``root`` multiplies by this, if the set is made of boxes and simplices.
         is_diagonal: Whether ``K`` is exactly the identity if ``H`` is diagonal.
         weights: A row whose weight is 0 is left out.
     """
@@ -57,6 +67,7 @@ class KKT(NamedTuple):
     root: Linear
     transpose: Linear
     ignored: Linear
+    scale: Array
     is_diagonal: bool
     jacobian: Any = None
     weights: Any = None
@@ -100,7 +111,7 @@ class Factor(NamedTuple):
 
 
 class NewtonSystem(abc.ABC):
-    """It holds no numbers.
+    """It holds none of the problem's numbers.
 
     Attributes:
         powers: Those of ``eps`` for the least proximal terms on ``x`` and on the multipliers. The
@@ -125,7 +136,15 @@ class NewtonSystem(abc.ABC):
 
     def definiteness(self, hessian: Hessian) -> Definiteness | None:
         """What a constant Hessian proves, if it is known exactly."""
-        return Definiteness(*hessian)
+        return dense_definiteness(*hessian)
+
+    def cost(self, size: int, rows: int) -> float:
+        """Nanoseconds for a step, roughly."""
+        order = self.order(size, rows)
+        return dense_cost(order, size + rows - order) if order <= LARGEST_ORDER else math.inf
+
+    def describe(self, size: int, rows: int) -> str:
+        return f"a dense factorisation of order {self.order(size, rows):,}"
 
     @abc.abstractmethod
     def order(self, size: int, rows: int) -> int:

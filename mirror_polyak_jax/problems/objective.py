@@ -14,7 +14,9 @@ from mirror_polyak_jax.data.frames import columns_of
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.geometry.product import require_in_domain
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Block
+from mirror_polyak_jax.problems.functions import structure_of
 from mirror_polyak_jax.problems.start import as_warm_start
+from mirror_polyak_jax.reading.structure import Structure
 
 
 def trace_objective(
@@ -59,11 +61,13 @@ class Objective(AbstractProblem):
         has_aux: Whether ``function`` returns ``(value, aux)``.
         splits_intercept: Whether ``x0`` is the pair ``(x, intercept)``.
         is_warm: Whether ``x0`` is the solution of a similar problem.
+        sparsity: The patterns of its derivatives, if a sparse Newton system is to be used.
     """
 
     static_fields: ClassVar[tuple[str, ...]] = ("has_aux", "splits_intercept", "is_warm")
     function: Any
     is_warm = False
+    sparsity: Any = None
 
     def __init__(
         self,
@@ -86,7 +90,11 @@ class Objective(AbstractProblem):
 
     @property
     def may_have_cusp(self) -> bool:
-        return isinstance(self.function, TracedFunction) and all(self.function.shape())
+        return self.structure.may_cusp
+
+    @property
+    def structure(self) -> Structure:
+        return structure_of(self.function)
 
     def is_valid(self) -> Any:
         valid = super().is_valid() & (self.f_min is None or jnp.isfinite(self.f_min))
@@ -123,8 +131,7 @@ class Objective(AbstractProblem):
 
     def blocks(self, answer: Answer) -> list[Block]:
         variables = (answer.x, answer.intercept) if self.splits_intercept else answer.x
-        may_kink = isinstance(self.function, TracedFunction) and self.function.shape().may_kink
-        return [Block(variables, self.maps, self.smooth_value, may_kink=may_kink)]
+        return [Block(variables, self.maps, self.smooth_value, may_kink=self.structure.may_kink)]
 
     def answer_from_blocks(self, variables: Sequence[Any], near: Answer) -> Answer:
         return self._answer(variables[0])

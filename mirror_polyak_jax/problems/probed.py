@@ -2,14 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core.fingerprint import fingerprint
-from mirror_polyak_jax.core.function import TracedFunction
+from mirror_polyak_jax.core.kernels import has_fast_loops
 from mirror_polyak_jax.core.linalg import Linear, hessian_product
 from mirror_polyak_jax.core.numerics import add_up, all_of, dot, largest_entry, like
 from mirror_polyak_jax.core.programs import constants_within
@@ -19,7 +19,13 @@ from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.newton import system_for
 from mirror_polyak_jax.newton.system import Guess, Hessian, NewtonSystem
 from mirror_polyak_jax.problems.base import Answer
+from mirror_polyak_jax.problems.functions import structure_of
 from mirror_polyak_jax.problems.objective import Objective
+from mirror_polyak_jax.problems.sparsity import Sparsity, find_sparsity
+from mirror_polyak_jax.reading import read
+
+# Beyond this many unknowns, finding the patterns would take minutes and gigabytes.
+_MOST_READ = 2 * 10**6
 
 
 class Filing(NamedTuple):
@@ -99,8 +105,24 @@ class Probed(Objective):
 
     @property
     def system(self) -> NewtonSystem:
-        is_traced = isinstance(self.function, TracedFunction)
-        return system_for(self.size, 0, False, is_traced and self.function.structure().degree <= 2)
+        if self.sparsity:
+            return self.sparsity.system
+        return system_for(self.size, 0, False, self.structure.degree <= 2)
+
+    @property
+    def functions(self) -> list[Any]:
+        """The objective, and then each block of rows."""
+        return [self.function]
+
+    def with_sparsity(self) -> Self:
+        """With a sparse Newton system if that is the cheaper one. Index arrays must be concrete."""
+        return self._replace(sparsity=self._sparsity(self.functions, 0, True))
+
+    def _sparsity(self, functions: list[Any], rows: int, has_links: bool) -> Sparsity | None:
+        if not has_fast_loops() or self.size > _MOST_READ:
+            return None
+        budget = self.system.cost(self.size, rows)
+        return find_sparsity(functions, self.maps, self.x0, budget, has_links)
 
     def curved_terms(self, x: Array, y: Any, is_elastic: Any = False) -> Array:
         """The Lagrangian, up to an affine function. If it ``is_elastic``, it has no objective."""
@@ -111,9 +133,27 @@ class Probed(Objective):
     ) -> tuple[Hessian, Linear]:
         """The Lagrangian's, and the product with it."""
         product = hessian_product(lambda x: self.curved_terms(x, y, is_elastic), x)
-        given = getattr(self.function, "matrix", None) if self.is_programme else None
-        hessian = self.system.hessian(product, x, guess, given)
+        is_whole = not self.sparsity or self.sparsity.system.is_whole
+        listed = product if is_whole else self._without_links(x, y, is_elastic)
+        hessian = self.system.hessian(listed, x, guess, self._given_hessian())
         return hessian, self.system.product(hessian, product)
+
+    def _given_hessian(self) -> Array | None:
+        return None
+
+    def _weights(self, y: Any, is_elastic: Any) -> list[Any]:
+        """Those of the ``functions`` in the Lagrangian."""
+        return [1]
+
+    def _without_links(self, x: Array, y: Any, is_elastic: Any) -> Linear:
+        """The product with the part of the Hessian that its pattern has."""
+        parts = zip(self.functions, self.sparsity.links, self._weights(y, is_elastic), strict=True)
+        terms = [
+            read(function).without_links(links, function.data, self.unflatten(x), weights)
+            for function, links, weights in parts
+            if structure_of(function).degree > 1
+        ]
+        return hessian_product(lambda x: sum(term(self.unflatten(x)) for term in terms), x)
 
     def scales(self, x: Array, y: Any, gradient: Array, curvature: Any, jacobian: Any) -> Scales:
         """``gradient`` is the objective's, and ``curvature`` the diagonal of the Hessian."""

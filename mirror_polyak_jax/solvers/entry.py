@@ -16,6 +16,7 @@ from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Problem
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.constrained.rows import Rows
 from mirror_polyak_jax.problems.objective import Objective, trace_objective
+from mirror_polyak_jax.problems.probed import Probed
 from mirror_polyak_jax.problems.start import as_start
 from mirror_polyak_jax.solution import Solution
 from mirror_polyak_jax.solvers import checkpoint
@@ -90,25 +91,42 @@ def minimize(
     modulus = strong_convexity
     if modulus is not None:
         modulus = checks.positive("strong_convexity", modulus, or_zero=True)
+    stored = None if resume is None else checkpoint.as_stored(resume)
+    others = f_min, modulus, method, rtol, atol, max_steps, stored
+    problem = as_problem(fun, x0, args, mirror, penalty, constraints, has_aux, others)
+    problem, method = with_method(problem._replace(f_min=f_min, modulus=modulus), method)
+    problem = _with_start(problem, warm_start, resume)
+    options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
+    solution = _solve(problem, method, options, stored)
+    if constraints is not None and not isinstance(problem, Constrained):
+        solution = dataclasses.replace(solution, multipliers=constraints)
+    return warn_on_failure(solution)
+
+
+def as_problem(
+    fun: Any, x0: Any, args: Any, mirror: Any, penalty: Any, constraints: Any, aux: Any, rest: Any
+) -> Objective:
+    """From the arguments of ``minimize``. The ``rest`` of them may differ between devices."""
     box = getattr(mirror, "constraint", None)
     box = getattr(box, "box", box)
     labels = {"x0": checks.labels_of(x0), "the bounds of mirror": getattr(box, "labels", None)}
     x0 = as_start("x0", x0)
     maps = maps_for(mirror, x0, penalty)
     require_in_domain("x0", maps, x0)
-    stored = None if resume is None else checkpoint.as_stored(resume)
-    x0 = vary(x0, varying_axes((x0, maps, f_min, modulus, method, rtol, atol, max_steps, stored)))
-    has_aux = checks.flag("has_aux", has_aux)
-    function = trace_objective("fun", fun, x0, args, has_aux=has_aux)
-    problem = Objective(function, x0, maps, f_min, modulus=modulus, has_aux=has_aux)
-    if (rows := Rows(constraints, x0, labels)).blocks:
-        problem = Constrained.from_rows(problem, rows)
-    problem = _with_start(problem, warm_start, resume)
-    options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
-    solution = _solve(problem, method_for(problem, method), options, stored)
-    if constraints is not None and not rows.blocks:
-        solution = dataclasses.replace(solution, multipliers=constraints)
-    return warn_on_failure(solution)
+    x0, aux = vary(x0, varying_axes((x0, maps, rest))), checks.flag("has_aux", aux)
+    problem = Objective(trace_objective("fun", fun, x0, args, has_aux=aux), x0, maps, has_aux=aux)
+    rows = Rows(constraints, x0, labels)
+    return Constrained.from_rows(problem, rows) if rows.blocks else problem
+
+
+def with_method(problem: Objective, method: Method | None) -> tuple[Objective, Method]:
+    """One that takes Newton steps may get a sparse system."""
+    method = method_for(problem, method)
+    if isinstance(problem, Constrained):
+        return problem.with_sparsity(), method
+    if method.takes_constraints and method.leaves_start:
+        return problem._replace(sparsity=Probed.of(problem).with_sparsity().sparsity), method
+    return problem, method
 
 
 def solve(

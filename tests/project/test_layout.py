@@ -20,6 +20,7 @@ LAYERS = [
     "certificates",
     "problems",
     "newton",
+    "reading",
     "data",
     "step",
     "geometry",

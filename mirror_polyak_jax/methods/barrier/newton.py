@@ -173,6 +173,7 @@ class NewtonModel:
             root,
             transpose,
             ignored,
+            self.problem.flatten([scaling.scale for scaling in scalings]),
             not any(cone.is_curved for cone in self.cones),
             *((rows.turned, rows.weights(self.scales)) if rows else ()),
         )

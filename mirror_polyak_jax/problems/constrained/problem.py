@@ -13,23 +13,24 @@ from jax import Array, lax
 from mirror_polyak_jax.core.linalg import Linear, hessian_product
 from mirror_polyak_jax.core.numerics import clamp, divide, dot, largest_entry
 from mirror_polyak_jax.core.rounding import epsilon
-from mirror_polyak_jax.core.structure import Structure, joined
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.newton import system_for
-from mirror_polyak_jax.newton.system import Guess, Hessian, NewtonSystem
+from mirror_polyak_jax.newton.system import LARGEST_ORDER, Guess, Hessian, NewtonSystem
 from mirror_polyak_jax.problems.base import Answer
 from mirror_polyak_jax.problems.constrained.constraint import opened
 from mirror_polyak_jax.problems.constrained.quadratic_form import QuadraticForm
 from mirror_polyak_jax.problems.constrained.rows import Rows
 from mirror_polyak_jax.problems.constrained.units import common_factor, proportions, row_sizes
+from mirror_polyak_jax.problems.functions import Matrix, is_separable, structure_of
 from mirror_polyak_jax.problems.objective import Objective
 from mirror_polyak_jax.problems.probed import Probe, Probed, Scales
 from mirror_polyak_jax.problems.start import as_warm_start
+from mirror_polyak_jax.reading.structure import Structure, joined
 
-# Several copies of a matrix of this order take a few GB, and its factorisation several seconds.
-_LARGEST_SYSTEM = 10_000
+# In nanoseconds. A proof is worth a dense step that takes up to this long.
+_SLOW_STEP = 1e9
 
 
 class Prepared(NamedTuple):
@@ -80,16 +81,20 @@ class Constrained(Probed):
     @property
     def structure(self) -> Structure:
         """That of the Lagrangian."""
-        return joined([self.function.structure(), self.rows.structure()])
+        return joined(map(structure_of, self.functions))
+
+    @property
+    def functions(self) -> list[Any]:
+        return [self.function, *self.rows.blocks]
 
     @property
     def is_quadratic(self) -> bool:
         """Whether the objective is."""
-        return self.function.structure().degree <= 2
+        return structure_of(self.function).degree <= 2
 
     @property
     def has_affine_rows(self) -> bool:
-        return self.rows.structure().degree <= 1
+        return joined(map(structure_of, self.rows.blocks)).degree <= 1
 
     @property
     def is_programme(self) -> bool:
@@ -97,16 +102,42 @@ class Constrained(Probed):
 
     @property
     def system(self) -> NewtonSystem:
-        return system_for(self.size, self.rows.size, self.structure.separable)
+        if self.sparsity:
+            return self.sparsity.system
+        return system_for(self.size, self.rows.size, all(map(is_separable, self.functions)))
 
     def is_valid(self) -> Any:
         return super().is_valid() & self.rows.is_valid(self.dtype)
 
     def streamlined(self) -> Self:
-        function = self.function
-        if not isinstance(function, QuadraticForm):
+        if not isinstance(self.function, QuadraticForm):
             return self
-        return self._replace(function=function.streamlined())
+        return self._replace(function=self.function.streamlined()).with_sparsity()
+
+    def with_sparsity(self) -> Self:
+        function, blocks = self.function, self.rows.blocks
+        is_given = isinstance(function, QuadraticForm)
+        # Without all of a quadratic's Hessian, its curvature would prove nothing.
+        has_links = (
+            not self.is_quadratic or self.system.cost(self.size, self.rows.size) > _SLOW_STEP
+        )
+        functions = [function.as_matrix() if is_given else function, *blocks]
+        found = None if self.rows.cones else self._sparsity(functions, self.rows.size, has_links)
+        if found is None:
+            return self
+        function, *blocks = (
+            part.laid_out(layout) if isinstance(part, Matrix | QuadraticForm) else part
+            for part, layout in zip(self.functions, found.layouts, strict=True)
+        )
+        rows = self.rows._replace(blocks=blocks)
+        return self._replace(function=function, rows=rows, sparsity=found._replace(layouts=None))
+
+    def _given_hessian(self) -> Array | None:
+        is_given = isinstance(self.function, QuadraticForm)
+        return self.function.hessian(bool(self.sparsity)) if is_given else None
+
+    def _weights(self, y: Any, is_elastic: Any) -> list[Any]:
+        return [1 - jnp.asarray(is_elastic, y.dtype), *self.rows.split(y)]
 
     def starting_from(self, start: Answer) -> Self:
         zeros = jax.eval_shape(
@@ -143,7 +174,7 @@ class Constrained(Probed):
 
     def jacobian(self, x: Array) -> Operator:
         known = self.prepared and self.prepared.jacobian
-        return known or self.rows.jacobian(self.as_variables(x), x.dtype)
+        return known or self.rows.jacobian(self.as_variables(x), x.dtype, self.sparsity)
 
     def curved_terms(self, x: Array, y: Any, is_elastic: Any = False) -> Array:
         # An objective that is left out may be NaN here, which must not reach the derivatives.
@@ -207,11 +238,11 @@ class Constrained(Probed):
 
     def prepare(self, *, moments: bool) -> Self:
         order = self.system.order(self.size, self.rows.size)
-        if order > _LARGEST_SYSTEM:
+        if order > LARGEST_ORDER:
             raise ValueError(
                 f"constraints: {self.size:,} unknowns and {self.rows.size:,} rows need a dense "
-                f"matrix of order {order:,}, and the limit is {_LARGEST_SYSTEM:,}. A problem this "
-                "large needs a sparse solver, such as PIQP or Clarabel."
+                f"matrix of order {order:,}, and the limit is {LARGEST_ORDER:,}. A sparse "
+                "factorisation is as large, or cannot be used here: see mp.analyze."
             )
         return self._replace(prepared=_prepare(lax.stop_gradient(self)))
 
@@ -272,7 +303,7 @@ def _prepare(problem: Constrained) -> Prepared:
         if problem.has_affine_rows
         else jnp.where(room < jnp.inf, room, jnp.maximum(misses, misses == 0))
     )
-    is_constant = problem.has_affine_rows and jacobian.array is not None
+    is_constant = problem.has_affine_rows and (jacobian.array is not None or bool(problem.sparsity))
     return Prepared(
         lower,
         upper,

@@ -12,12 +12,11 @@ from jax.experimental import sparse as jax_sparse
 from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.numerics import dot
 from mirror_polyak_jax.core.pytree import PyTreeNode, owned
-from mirror_polyak_jax.core.smoothness import Shape
-from mirror_polyak_jax.core.structure import Structure
 from mirror_polyak_jax.data.arrays import as_array, as_finite
+from mirror_polyak_jax.data.entries import Listed
 from mirror_polyak_jax.data.matrices import as_matrix, entries_of
-from mirror_polyak_jax.data.operators import Operator
-from mirror_polyak_jax.problems.constrained.rows import as_rectangular
+from mirror_polyak_jax.problems.functions import DENSE_ENTRIES, Matrix
+from mirror_polyak_jax.reading.structure import Structure
 
 
 class QuadraticForm(PyTreeNode):
@@ -29,27 +28,42 @@ class QuadraticForm(PyTreeNode):
     def __call__(self, x: Array) -> Array:
         if self.P is None:
             return dot(self.q, x)
-        return dot(self.q + (self.P.matvec(x) if self._is_full else self.P * x) / 2, x)
+        return dot(self.q + (self.P * x if self.is_separable else self.P(x)) / 2, x)
 
     @property
-    def _is_full(self) -> bool:
-        return isinstance(self.P, Operator)
+    def is_separable(self) -> bool:
+        return not isinstance(self.P, Matrix)
 
     @property
-    def matrix(self) -> Array | None:
-        return self.P.array if self._is_full else None
-
-    def shape(self) -> Shape:
-        return Shape(self.P is not None, False)
-
     def structure(self) -> Structure:
-        return Structure(1 if self.P is None else 2, not self._is_full)
+        return Structure(1) if self.P is None else Structure(2, True)
+
+    def hessian(self, is_listed: bool) -> Array | None:
+        """As a dense matrix if it is stored so, or as the entries of ``as_matrix``."""
+        if self.is_separable:
+            return self.P if is_listed else None
+        return self.P.values() if is_listed else self.P.operator.array
+
+    def as_matrix(self) -> Matrix:
+        """One with the pattern of ``P``."""
+        if not self.is_separable:
+            return self.P
+        pattern = scipy.sparse.eye_array(self.q.size, k=self.q.size * (self.P is None))
+        return Matrix("P", pattern, self.q.dtype)
+
+    def laid_out(self, layout: Listed | None) -> "QuadraticForm":
+        return self if self.is_separable else QuadraticForm(self.P.laid_out(layout), self.q)
 
     def streamlined(self) -> "QuadraticForm":
         """With a diagonal matrix as a vector."""
-        if self.matrix is None or not checks.is_on_host(self.matrix):
+        if not self.is_separable and (entries := self.P.entries) and checks.is_on_host(entries[0]):
+            values, rows, columns, _ = entries
+            diagonal = np.bincount(rows, checks.fetch(values), self.q.size).astype(self.q.dtype)
+            return QuadraticForm(diagonal, self.q) if np.all(rows == columns) else self
+        matrix = None if self.is_separable or self.P.entries else self.P.operator.array
+        if matrix is None or not checks.is_on_host(matrix):
             return self
-        matrix = checks.fetch(self.matrix)
+        matrix = checks.fetch(matrix)
         is_diagonal = np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
         return QuadraticForm(matrix.diagonal(), self.q) if is_diagonal else self
 
@@ -67,8 +81,9 @@ def as_quadratic_form(P: Any, q: Any, dtype: Any) -> QuadraticForm:
         raise ValueError(f"P has shape {P.shape}, but q has {q.size} entries.")
     if len(P.shape) == 1:
         return QuadraticForm(owned(as_finite("P", as_array("P", P), dtype)), q)
-    operator = as_rectangular("P", P, dtype)[0]
-    P = as_matrix(P) if operator.array is None else operator.array
+    matrix = Matrix("P", P, dtype)
+    if not scipy.sparse.issparse(P):
+        P = as_matrix(P) if matrix.operator.array is None else matrix.operator.array
     is_whole = ~_is_triangle(P, dtype)
     checks.require(
         is_whole,
@@ -78,8 +93,9 @@ def as_quadratic_form(P: Any, q: Any, dtype: Any) -> QuadraticForm:
     if checks.is_traced(is_whole):
         q = jnp.where(is_whole, q, jnp.nan)
     elif scipy.sparse.issparse(P) and P.count_nonzero() == np.count_nonzero(P.diagonal()):
-        return QuadraticForm(P.diagonal().astype(dtype), q)  # Its pattern is its structure anyway.
-    return QuadraticForm(operator, q)
+        is_large = q.size**2 > DENSE_ENTRIES  # Then its pattern is its structure anyway.
+        return QuadraticForm(P.diagonal().astype(dtype) if is_large else matrix, q)
+    return QuadraticForm(matrix, q)
 
 
 def _is_triangle(P: Any, dtype: Any) -> Any:

@@ -8,42 +8,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
-from jax.experimental import sparse as jax_sparse
 from jax.flatten_util import ravel_pytree
 
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.function import TracedFunction
-from mirror_polyak_jax.core.pytree import PyTreeNode, owned
-from mirror_polyak_jax.core.smoothness import Shape
-from mirror_polyak_jax.core.structure import Structure, joined
-from mirror_polyak_jax.data.arrays import as_array, as_finite
+from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.data.frames import column_labels
-from mirror_polyak_jax.data.matrices import as_matrix, as_operator
-from mirror_polyak_jax.data.matrix_free import LinearOperator
 from mirror_polyak_jax.data.operators import Dense, Operator
 from mirror_polyak_jax.interior.product import Blocks
 from mirror_polyak_jax.problems.constrained.constraint import Constraint, as_constraint, opened
-
-# A Jacobian with up to this many entries (16 MB) is formed. A larger one is known by its products.
-_DENSE_ENTRIES = 2**21
-
-
-class MatrixRows(PyTreeNode):
-    """``x -> A x``, used like a traced function."""
-
-    def __init__(self, operator: Operator) -> None:
-        self.operator = operator
-
-    def __call__(self, x: Any) -> Array:
-        return self.operator.matvec(ravel_pytree(x)[0])
-
-    def shape(self) -> Shape:
-        return Shape(False, False)
-
-    def structure(self) -> Structure:
-        return Structure(1, True)
+from mirror_polyak_jax.problems.functions import DENSE_ENTRIES, Matrix
+from mirror_polyak_jax.problems.sparsity import Sparsity
+from mirror_polyak_jax.reading.colouring import Colouring
 
 
 class Jacobian(Operator):
@@ -101,19 +78,19 @@ class Rows(PyTreeNode):
     def size(self) -> int:
         return max(sum(map(math.prod, self.shapes)), 1)
 
-    def structure(self) -> Structure:
-        return joined([block.structure() for block in self.blocks])
-
     def flatten(self, parts: list[Any], dtype: Any, filler: float = 0.0) -> Array:
         """One vector, from an array for each block."""
         pairs = zip(parts, self.shapes, strict=True)
         flat = [jnp.broadcast_to(jnp.asarray(a, dtype), shape).ravel() for a, shape in pairs]
         return jnp.concatenate(flat) if any(map(len, flat)) else jnp.full(1, filler, dtype)
 
+    def split(self, flat: Array) -> list[Array]:
+        parts = jnp.split(flat, list(itertools.accumulate(map(math.prod, self.shapes))))
+        return list(map(jnp.reshape, parts, self.shapes))
+
     def unflatten(self, flat: Array) -> Any:
         """In the structure of the user's constraints."""
-        parts = jnp.split(flat, list(itertools.accumulate(map(math.prod, self.shapes))))
-        return self.layout.unflatten(list(map(jnp.reshape, parts, self.shapes)))
+        return self.layout.unflatten(self.split(flat))
 
     def values(self, x: Any, dtype: Any) -> Array:
         pairs = zip(self.blocks, self.shapes, strict=True)
@@ -129,19 +106,32 @@ class Rows(PyTreeNode):
     def is_dense(self, columns: int) -> bool:
         """Whether the Jacobian is formed."""
         given = sum(matrix.size for matrix in map(_matrix_of, self.blocks) if matrix is not None)
-        return self.size * columns <= max(_DENSE_ENTRIES, 2 * given)
+        return self.size * columns <= max(DENSE_ENTRIES, 2 * given)
 
-    def jacobian(self, x: Any, dtype: Any) -> Operator:
+    def jacobian(self, x: Any, dtype: Any, sparsity: Sparsity | None) -> Operator:
         flat, unravel = ravel_pytree(x)
+
+        def products_of(block: Any) -> Jacobian:
+            return Jacobian(lambda flat: block(unravel(flat)).astype(dtype).ravel(), flat)
+
+        def entries(block: Any, colouring: Colouring | None) -> Array:
+            if colouring is None:
+                return block.values()
+            products = products_of(block)
+            return colouring.entries(products.matvec, products.rmatvec, dtype)
+
+        if sparsity is not None:
+            parts = list(map(entries, self.blocks, sparsity.colourings[1:]))
+            return sparsity.jacobian.filled(jnp.concatenate([flat[:0], *parts]))
         if not self.is_dense(flat.size):
-            if len(self.blocks) == 1 and isinstance(self.blocks[0], MatrixRows):
+            if len(self.blocks) == 1 and isinstance(self.blocks[0], Matrix):
                 return self.blocks[0].operator
             return Jacobian(lambda flat: self.values(unravel(flat), dtype), flat)
 
         def of_block(block: Any) -> Array:
             if (matrix := _matrix_of(block)) is not None:
                 return matrix
-            products = Jacobian(lambda flat: block(unravel(flat)).astype(dtype).ravel(), flat)
+            products = products_of(block)
             if (rows := products.shape[0]) <= flat.size:
                 return jax.vmap(products.rmatvec)(jnp.eye(rows, dtype=dtype))
             return jax.vmap(products.matvec, out_axes=1)(jnp.eye(flat.size, dtype=dtype))
@@ -157,7 +147,7 @@ def _is_constraint(node: Any) -> bool:
 
 
 def _matrix_of(block: Any) -> Array | None:
-    return block.operator.array if isinstance(block, MatrixRows) else None
+    return block.operator.array if isinstance(block, Matrix) else None
 
 
 def _block(name: str, function: Any, x0: Any) -> tuple[Any, tuple[int, ...]]:
@@ -166,10 +156,10 @@ def _block(name: str, function: Any, x0: Any) -> tuple[Any, tuple[int, ...]]:
     if callable(function):
         traced = TracedFunction(lambda x: _as_rows(name, function(x)), x0, (), keep_source=False)
         return traced, traced.output_shape().shape
-    operator, shape = as_rectangular(name, function, leaves[0].dtype)
-    if operator.shape[1] != (size := sum(leaf.size for leaf in leaves)):
-        raise ValueError(f"{name} has {operator.shape[1]} columns, but x has {size} entries.")
-    return MatrixRows(operator), shape
+    matrix = Matrix(name, function, leaves[0].dtype)
+    if matrix.shape[1] != (size := sum(leaf.size for leaf in leaves)):
+        raise ValueError(f"{name} has {matrix.shape[1]} columns, but x has {size} entries.")
+    return matrix, matrix.shape[: len(getattr(function, "shape", None) or np.shape(function)) - 1]
 
 
 def _as_rows(name: str, result: Any) -> Array:
@@ -183,19 +173,6 @@ def _as_rows(name: str, result: Any) -> Array:
             "lower, upper or equal."
         )
     return rows
-
-
-def as_rectangular(name: str, matrix: Any, dtype: Any) -> tuple[Operator, tuple[int, ...]]:
-    """The operator, and the shape of its products. A vector is a single row."""
-    is_sparse = scipy.sparse.issparse(matrix)
-    if is_sparse and math.prod(matrix.shape) <= _DENSE_ENTRIES:
-        matrix = matrix.toarray()
-    elif is_sparse or isinstance(matrix, jax_sparse.JAXSparse | LinearOperator):
-        return as_operator(as_matrix(matrix), dtype).operator, matrix.shape[:1]
-    matrix = owned(as_finite(name, as_array(name, matrix), dtype))
-    if matrix.ndim not in (1, 2):
-        raise ValueError(f"{name} must be a matrix, got shape {matrix.shape}.")
-    return Dense(matrix[None] if matrix.ndim == 1 else matrix), matrix.shape[:-1]
 
 
 def _checked_sides(name: str, constraint: Constraint, shape: tuple[int, ...]) -> tuple[Any, Any]:

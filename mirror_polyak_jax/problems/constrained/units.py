@@ -6,12 +6,17 @@ matrices for Gaussian elimination", 1972). Passes on the squares then let the la
 (Sinkhorn and Knopp, 1967).
 """
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.loops import fori_loop
 from mirror_polyak_jax.core.numerics import divide, matmul, mean_log
+from mirror_polyak_jax.data.entries import Listed
 from mirror_polyak_jax.data.operators import Operator
 
 _GEOMETRIC_PASSES, _SQUARED_PASSES = 8, 3
@@ -34,7 +39,10 @@ def proportions(jacobian: Operator, counts: Array, gradient: Array, curvature: A
     own = jnp.stack([jnp.where(curvature > 0, 0, jnp.abs(gradient)), jnp.sqrt(curvature)])
     units = jnp.ones_like(gradient)
     if jacobian.array is not None:
-        units = _geometric(jnp.concatenate([jnp.abs(jacobian.array) * counts[:, None], own]))
+        entries = jnp.concatenate([jnp.abs(jacobian.array) * counts[:, None], own])
+        units = _geometric(entries, lambda reduce, a, axis: reduce(a, axis), jnp.expand_dims)
+    elif isinstance(jacobian, Listed):
+        units = _geometric_of_list(jacobian, counts, own)
 
     def balance(_: Array, units: Array) -> Array:
         weights = divide(counts, jacobian.row_squares(units**2))
@@ -45,18 +53,31 @@ def proportions(jacobian: Operator, counts: Array, gradient: Array, curvature: A
     return fori_loop(_SQUARED_PASSES, balance, units)
 
 
-def _geometric(entries: Array) -> Array:
+def _geometric(entries: Array, gather: Callable[..., Array], spread: Callable[..., Array]) -> Array:
+    """``gather`` reduces the entries along an axis, and ``spread`` broadcasts along one."""
     # An entry that is only rounding would pull a mean of logarithms far off.
-    largest = jnp.minimum(jnp.max(entries, 0, keepdims=True), jnp.max(entries, 1, keepdims=True))
+    largest = jnp.minimum(*(spread(gather(jnp.max, entries, k), k) for k in (0, 1)))
     kept = entries > rounding.reproducibility(entries) * largest
-    pattern, logs = kept.astype(entries.dtype), jnp.log(jnp.where(kept, entries, 1))
-    (in_columns, in_rows), (columns, rows) = ((a.sum(0), a.sum(1)) for a in (pattern, logs))
+    logs = jnp.log(jnp.where(kept, entries, 1))
+    counts = [gather(jnp.sum, kept.astype(logs.dtype), k) for k in (0, 1)]
 
-    def balance(_: Array, exponents: Array) -> Array:
-        means = divide(rows + matmul(pattern, exponents), in_rows)
-        return divide(matmul(means, pattern) - columns, in_columns)
+    def mean(others: Array, axis: int) -> Array:
+        shifted = jnp.where(kept, logs - spread(others, 1 - axis), 0)
+        return divide(gather(jnp.sum, shifted, axis), counts[axis])
 
-    return jnp.exp(fori_loop(_GEOMETRIC_PASSES, balance, jnp.zeros_like(columns)))
+    return jnp.exp(-fori_loop(_GEOMETRIC_PASSES, lambda _, e: mean(mean(e, 1), 0), 0 * counts[0]))
+
+
+def _geometric_of_list(jacobian: Listed, counts: Array, own: Array) -> Array:
+    (m, n), (extra, every) = jacobian.shape, jnp.indices(own.shape, jnp.int32)
+    places = jnp.append(jacobian.columns, every), jnp.append(jacobian.rows, m + extra)
+
+    def gather(reduce: Any, entries: Array, axis: int) -> Array:
+        segments = jax.ops.segment_max if reduce is jnp.max else jax.ops.segment_sum
+        return segments(entries, places[axis], (n, m + len(own))[axis])
+
+    entries = jnp.append(jnp.abs(jacobian.entries) * counts[jacobian.rows], own)
+    return _geometric(entries, gather, lambda vector, axis: vector[places[axis]])
 
 
 def common_factor(distances: Array, fallbacks: Array) -> Array:

@@ -1,0 +1,132 @@
+"""A sparse ``L D L'`` in scalar loops, each nest of which is one kernel.
+
+A quasi-definite matrix has such a factor in any order, so there is no pivoting (Vanderbei,
+"Symmetric quasidefinite matrices", 1995). A pivot that rounding has given the wrong sign is made
+huge, which leaves out its row (Wright, "Modified Cholesky factorizations in interior-point
+algorithms for linear programming", 1999).
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirror_polyak_jax.core.factorizations import cholesky, solve_triangular
+from mirror_polyak_jax.core.kernels import kernel_loop
+from mirror_polyak_jax.core.linalg import factorize, solve_factored
+from mirror_polyak_jax.core.loops import while_loop
+from mirror_polyak_jax.core.numerics import entry, matmul, with_entry
+from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.newton.elimination import Elimination
+
+
+class Tail(NamedTuple):
+    """``[[A, B'], [B, -C]]``, by the Cholesky factors of ``A`` and of ``C + B A^-1 B'``."""
+
+    first: Any
+    coupling: Array
+    second: Any
+
+    @staticmethod
+    def of(upper: Array, count: int) -> "Tail":
+        eps, first, second = epsilon(upper), None, None
+        coupling, rest = upper[:count, count:], -upper[count:, count:]
+        if count:
+            first = factorize(upper[:count, :count], eps)
+        if count and len(rest):
+            half = solve_triangular(first[0].T, first[1][:, None] * coupling)
+            rest += matmul(half.T, half)
+        if len(rest):
+            second = factorize(rest, eps)
+        return Tail(first, coupling, second)
+
+    def solve(self, rhs: Array) -> Array:
+        a, b = jnp.split(rhs, [len(self.coupling)])
+        if self.first is None or self.second is None:
+            return solve_factored(self.first or self.second, rhs if self.first else -rhs)
+        y = solve_factored(self.second, matmul(solve_factored(self.first, a), self.coupling) - b)
+        return jnp.concatenate([solve_factored(self.first, a - matmul(self.coupling, y)), y])
+
+
+class LDL(NamedTuple):
+    """``lower`` has the entries of ``L`` outside the tail, with 0 on the diagonal."""
+
+    lower: Array
+    pivots: Array
+    tail: Tail | None
+
+    def solve(self, plan: Elimination, rhs: Array) -> Array:
+        rows, count = plan.columns.items[: self.lower.size], len(rhs) - sum(plan.tail)
+        x = _substituted(rows, plan.owners, self.lower, rhs[plan.order], False)
+        rest = x[count:] if self.tail is None else self.tail.solve(x[count:])
+        x = jnp.concatenate([x[:count] / self.pivots, rest])
+        return _substituted(plan.owners, rows, self.lower, x, True)[plan.places]
+
+
+def decompose(plan: Elimination, entries: Array) -> tuple[LDL, Array]:
+    """Also whether the pivots that should be positive were so."""
+    (starts, rows), size, order = plan.columns, len(plan.order), sum(plan.tail)
+    values = jnp.zeros_like(entries, shape=rows.shape).at[plan.slots].add(entries)
+    values = _eliminated(plan, values)
+    pivots, tail = values[starts[: size - order]], None
+    is_definite = jnp.all(pivots < _huge(values))
+    if order:
+        i, j = jnp.indices((order, order), jnp.uint32, sparse=True)
+        upper = jnp.where(
+            j >= i, values[starts[size - order : size, None] + jnp.maximum(j, i) - i], 0
+        )
+        tail, count = Tail.of(upper, plan.tail[0]), plan.tail[0]
+        is_definite &= not count or cholesky(upper[:count, :count].T)[-1, -1] > 0
+    owners = plan.owners
+    lower = jnp.where(
+        rows[: owners.size] == owners, 0, values[: owners.size] / values[starts[owners]]
+    )
+    return LDL(lower * (order < size), pivots, tail), is_definite
+
+
+def _huge(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).max) ** 0.5
+
+
+def _between(first: Array, last: Array, body: Any, start: Any) -> Any:
+    return while_loop(lambda c: c[0] < last, lambda c: (c[0] + 1, body(*c)), (first, start))[1]
+
+
+def _eliminated(plan: Elimination, values: Array) -> Array:
+    """Left-looking: each column takes the updates of those before it. It then holds ``L D``."""
+    (starts, rows), updates = plan.columns, plan.updates
+
+    def column(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (values, work), own = carry, (entry(starts, j), entry(starts, j + 1))
+
+        def subtract(k: Array, work: Array) -> Array:
+            first = entry(updates.items, k)
+            source = entry(plan.owners, first)
+            share = entry(values, first) / entry(values, entry(starts, source))
+
+            def one(p: Array, work: Array) -> Array:
+                i = entry(rows, p)
+                return with_entry(work, i, entry(work, i) - share * entry(values, p))
+
+            return _between(first, entry(starts, source + 1), one, work)
+
+        def store(p: Array, values: Array) -> Array:
+            value, sign = entry(work, entry(rows, p)), entry(plan.signs, j).astype(work.dtype)
+            is_lost = (p == own[0]) & (sign != 0) & ~(sign * value > 0)
+            return with_entry(values, p, jnp.where(is_lost, sign * _huge(work), value))
+
+        work = _between(*own, lambda p, w: with_entry(w, entry(rows, p), entry(values, p)), work)
+        work = _between(entry(updates.starts, j), entry(updates.starts, j + 1), subtract, work)
+        return _between(*own, store, values), work
+
+    start = values, jnp.zeros_like(values, shape=plan.order.shape)
+    return kernel_loop(len(plan.order), column, start, is_portable=True)[0]
+
+
+def _substituted(targets: Array, sources: Array, lower: Array, x: Array, backwards: bool) -> Array:
+    def one(k: Array, x: Array) -> Array:
+        p = (lower.size - 1 - k if backwards else k).astype(jnp.uint32)
+        i = entry(targets, p)
+        return with_entry(x, i, entry(x, i) - entry(lower, p) * entry(x, entry(sources, p)))
+
+    return kernel_loop(lower.size, one, x, is_portable=True)
