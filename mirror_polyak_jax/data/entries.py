@@ -53,8 +53,10 @@ class Listed(Sparse):
         self.rows, self.columns = rows.astype(np.int32), columns.astype(np.int32)
 
     def filled(self, entries: Any) -> "Listed":
-        padded = jnp.pad(entries, (1, 0))
+        xp, values = checks.read(entries)
+        padded = xp.concatenate([xp.zeros(1, values.dtype), values])
         forward, backward = (
-            a._replace(values=padded[a.values]) for a in (self.forward, self.backward)
+            a._replace(values=padded[a.values if xp is jnp else checks.fetch(a.values)])
+            for a in (self.forward, self.backward)
         )
         return self._replace(forward=forward, backward=backward, entries=entries)

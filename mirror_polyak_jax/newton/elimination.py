@@ -40,7 +40,7 @@ class Elimination(PyTreeNode):
         slots: Where each entry of the matrix goes in the factor.
         columns: The rows of each column's entries.
         updates: For each row, the entries left of its diagonal and outside the tail.
-        owners: The column of each entry outside the tail.
+        targets: The row of each of those entries, and ``sources`` its column.
         signs: Those of the pivots, and 0 in the tail.
         tail: How many positive and negative pivots that has.
         terms: The most entries in any row, as a power of 2.
@@ -58,20 +58,22 @@ class Elimination(PyTreeNode):
         items = np.r_[items, first + np.triu_indices(size - first)[1]]
         owners = np.repeat(np.arange(size), np.diff(starts))
         keys = np.sort(owners * size + items)
-        items, owners, places = keys % size, owners[: starts[first]], np.argsort(order)
+        items, places = keys % size, np.argsort(order)
         i, j = places[rows], places[columns]
         slots = np.searchsorted(keys, np.minimum(i, j) * size + np.maximum(i, j))
-        left = np.flatnonzero(items[: len(owners)] != owners)
-        counts = np.bincount(items[left], minlength=size)
-        updates = np.r_[0, np.cumsum(counts)], left[np.argsort(items[left], kind="stable")]
+        left = np.flatnonzero((items != owners) & (owners < first))
+        left, counts = (
+            left[np.argsort(items[left], kind="stable")],
+            np.bincount(items[left], minlength=size),
+        )
+        updates = np.r_[0, np.cumsum(counts)], left
 
         # An unsigned index needs one check of its bounds, not two. No array may be empty.
         def indices(array: Any) -> np.ndarray:
             return np.asarray(array if len(array) else [0], np.uint32)
 
-        self.order, self.places, self.slots, self.owners = map(
-            indices, (order, places, slots, owners)
-        )
+        self.order, self.places, self.slots = map(indices, (order, places, slots))
+        self.targets, self.sources = indices(items[left]), indices(owners[left])
         self.columns, self.updates = (Lists(*map(indices, a)) for a in ((starts, items), updates))
         self.signs = (np.where(order < positive, 1, -1) * (np.arange(size) < first)).astype(np.int8)
         self.tail = int(np.sum(order[first:] < positive)), int(np.sum(order[first:] >= positive))

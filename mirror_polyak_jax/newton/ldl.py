@@ -49,18 +49,18 @@ class Tail(NamedTuple):
 
 
 class LDL(NamedTuple):
-    """``lower`` has the entries of ``L`` outside the tail, with 0 on the diagonal."""
+    """``lower`` has the entries of ``L`` that ``updates`` lists."""
 
     lower: Array
     pivots: Array
     tail: Tail | None
 
     def solve(self, plan: Elimination, rhs: Array) -> Array:
-        rows, count = plan.columns.items[: self.lower.size], len(rhs) - sum(plan.tail)
-        x = _substituted(rows, plan.owners, self.lower, rhs[plan.order], False)
+        count = len(self.pivots)
+        x = _substituted(plan.targets, plan.sources, self.lower, rhs[plan.order], False)
         rest = x[count:] if self.tail is None else self.tail.solve(x[count:])
         x = jnp.concatenate([x[:count] / self.pivots, rest])
-        return _substituted(plan.owners, rows, self.lower, x, True)[plan.places]
+        return _substituted(plan.sources, plan.targets, self.lower, x, True)[plan.places]
 
 
 def decompose(plan: Elimination, entries: Array) -> tuple[LDL, Array]:
@@ -77,11 +77,8 @@ def decompose(plan: Elimination, entries: Array) -> tuple[LDL, Array]:
         )
         tail, count = Tail.of(upper, plan.tail[0]), plan.tail[0]
         is_definite &= not count or cholesky(upper[:count, :count].T)[-1, -1] > 0
-    owners = plan.owners
-    lower = jnp.where(
-        rows[: owners.size] == owners, 0, values[: owners.size] / values[starts[owners]]
-    )
-    return LDL(lower * (order < size), pivots, tail), is_definite
+    lower = values[plan.updates.items] / values[starts[plan.sources]]
+    return LDL(jnp.where(plan.targets > plan.sources, lower, 0), pivots, tail), is_definite
 
 
 def _huge(like: Array) -> float:
@@ -100,8 +97,7 @@ def _eliminated(plan: Elimination, values: Array) -> Array:
         (values, work), own = carry, (entry(starts, j), entry(starts, j + 1))
 
         def subtract(k: Array, work: Array) -> Array:
-            first = entry(updates.items, k)
-            source = entry(plan.owners, first)
+            first, source = entry(updates.items, k), entry(plan.sources, k)
             share = entry(values, first) / entry(values, entry(starts, source))
 
             def one(p: Array, work: Array) -> Array:

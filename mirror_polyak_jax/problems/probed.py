@@ -261,5 +261,5 @@ class Probed(Objective):
         """A checksum of a stored run, of the problem's data and of ``function``'s operations."""
         program = jax.make_jaxpr(function)(self.flat_start)
         inner = constants_within(program.jaxpr)
-        data = self._replace(x0=None), stored, inner
+        data = self._replace(x0=None, sparsity=None), stored, inner
         return fingerprint(data, f"{program}{jax.tree.structure(self.maps)}")

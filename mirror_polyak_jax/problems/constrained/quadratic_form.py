@@ -13,7 +13,7 @@ from mirror_polyak_jax.core import checks, rounding
 from mirror_polyak_jax.core.numerics import dot
 from mirror_polyak_jax.core.pytree import PyTreeNode, owned
 from mirror_polyak_jax.data.arrays import as_array, as_finite
-from mirror_polyak_jax.data.entries import Listed
+from mirror_polyak_jax.data.entries import Entries, Listed
 from mirror_polyak_jax.data.matrices import as_matrix, entries_of
 from mirror_polyak_jax.problems.functions import DENSE_ENTRIES, Matrix
 from mirror_polyak_jax.reading.structure import Structure
@@ -48,8 +48,9 @@ class QuadraticForm(PyTreeNode):
         """One with the pattern of ``P``."""
         if not self.is_separable:
             return self.P
-        pattern = scipy.sparse.eye_array(self.q.size, k=self.q.size * (self.P is None))
-        return Matrix("P", pattern, self.q.dtype)
+        places = np.arange(0 if self.P is None else self.q.size, dtype=np.int32)
+        diagonal = Entries(None, places, places, (self.q.size, self.q.size))
+        return object.__new__(Matrix)._replace(entries=diagonal)
 
     def laid_out(self, layout: Listed | None) -> "QuadraticForm":
         return self if self.is_separable else QuadraticForm(self.P.laid_out(layout), self.q)
