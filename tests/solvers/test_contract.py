@@ -115,3 +115,16 @@ def test_a_bound_is_not_carried_over_to_what_an_inner_jit_closes_over(where):
     found = solve([-1.5, -1.5, -3.0], resume=old.state)
     assert old.value > fresh.value + 0.1
     assert found.status == mp.Status.INVALID_INPUT or abs(found.value - fresh.value) < 1e-7
+
+
+@pytest.mark.slow
+def test_a_row_of_fixed_variables_may_miss_by_a_cancellation():
+    def solve(side):
+        bounds = np.zeros(2), np.array([0.0, 5.0])
+        return mp.solve(
+            mp.quadratic_program(None, [1.0, -1.0], [[2.0, 0]], side, side, bounds=bounds)
+        )
+
+    found = jax.vmap(solve)(np.array([0.1 + 0.2 - 0.3, 1e-9]))
+    assert found.status.tolist() == [mp.Status.SUCCESS, mp.Status.INFEASIBLE]
+    assert found.value[0] == pytest.approx(-5)

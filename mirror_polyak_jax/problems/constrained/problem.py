@@ -4,6 +4,7 @@ Its Lagrangian is ``f(x) + <y, c(x) - side>``, where a positive multiplier goes 
 and a negative one with the lower. For rows in a curved cone, ``-y`` lies in that cone.
 """
 
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array, lax
 
 from mirror_polyak_jax.core.linalg import Linear, hessian_product
 from mirror_polyak_jax.core.numerics import clamp, divide, dot, largest_entry
-from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.core.rounding import SUM, epsilon
 from mirror_polyak_jax.core.structure import Structure, joined
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.geometry.base import Geometry, Point
@@ -266,6 +267,10 @@ def _prepare(problem: Constrained) -> Prepared:
     furthest = jnp.maximum(largest_entry(jnp.where(jnp.isfinite(far), far, 0)) / factor, 1)
     units = jnp.minimum(factor * units, most - least)
     row_units = problem.row_sizes(jacobian, units)
+    if problem.has_affine_rows:
+        # A row that no variable can move is left out if it misses by what a cancellation leaves.
+        is_void = (row_units == 0) & (misses > 0) & (misses <= SUM * math.ulp(1.0))
+        lower, upper = jnp.where(is_void, -jnp.inf, lower), jnp.where(is_void, jnp.inf, upper)
     # A row with no slope here is sized by its distance from its side.
     flat = (
         misses
