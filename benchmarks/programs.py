@@ -1,4 +1,4 @@
-"""Public linear and quadratic programmes, beside PIQP, Clarabel and qpax, in float64.
+"""Public linear and quadratic programmes, beside PIQP, Clarabel and, if asked, qpax, in float64.
 
 An answer is right if its value is within 1e-6 of the published one, and no row or bound is missed
 by more than 1e-6. Both are relative to the larger of 1 and the value, or the side. An infeasible
@@ -135,6 +135,13 @@ def measure(program, solver):
     return {"right": right, "wrong": bool(wrong), "seconds": seconds, "details": details}
 
 
+def ratio(ours, theirs):
+    """The geometric mean over the programmes that both get right."""
+    pairs = zip(ours, theirs, strict=False)
+    ratios = [a["seconds"] / b["seconds"] for a, b in pairs if a["right"] and b["right"]]
+    return f"{statistics.geometric_mean(ratios):.1f}" if ratios else ""
+
+
 def cell(rows):
     right, wrong = (sum(row[key] for row in rows) for key in ("right", "wrong"))
     times = [row["seconds"] for row in rows if row["right"]]
@@ -146,7 +153,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     datasets.add_data_argument(parser)
     parser.add_argument("--only", nargs="+", default=[""], help="files with one of these words")
-    parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
+    parser.add_argument("--solvers", nargs="+", default=list(SOLVERS)[:3], choices=SOLVERS)
     parser.add_argument("--json", type=Path, help="keep the results here; skip those that it has")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -164,8 +171,11 @@ def main():
                 if saved:
                     saved.write_text(json.dumps(results, indent=1))
             table[path.parent.name][name].append(results[key])
-    rows = [[group, *map(cell, by_solver.values())] for group, by_solver in table.items()]
-    timing.print_table(["right, and the median time", *arguments.solvers], rows)
+    rows = [
+        [group, *(cell(own[name]) for name in arguments.solvers), ratio(own["ours"], own["PIQP"])]
+        for group, own in table.items()
+    ]
+    timing.print_table(["right, and the median time", *arguments.solvers, "ours / PIQP"], rows)
 
 
 if __name__ == "__main__":

@@ -34,11 +34,11 @@ class Sparse(PyTreeNode, NewtonSystem):
         colouring: It finds those from products, unless they are given.
         sums: The variables that are in a simplex, and the number of each one's simplex.
         sizes: How many variables, rows and simplices there are.
-        is_whole: Whether the pattern has all of the Hessian.
+        has_links: For each function, whether the pattern leaves out a part of its Hessian.
     """
 
-    static_fields = ("sizes", "is_whole", "is_separable")
-    powers = 0.5, 0.5
+    static_fields = ("sizes", "has_links", "is_separable")
+    powers = 0.75, 0.5
 
     def __init__(
         self,
@@ -47,11 +47,15 @@ class Sparse(PyTreeNode, NewtonSystem):
         colouring: Colouring | None,
         sums: Any,
         sizes: tuple[int, int, int],
-        is_whole: bool,
+        has_links: tuple[bool, ...],
     ) -> None:
         self.plan, self.pairs, self.colouring, self.sums = plan, pairs, colouring, sums
-        self.sizes, self.is_whole = sizes, is_whole
-        self.is_separable = is_whole and bool((pairs[0] == pairs[1]).all())
+        self.sizes, self.has_links = sizes, has_links
+        self.is_separable = self.is_whole and bool((pairs[0] == pairs[1]).all())
+
+    @property
+    def is_whole(self) -> bool:
+        return not any(self.has_links)
 
     def hessian(
         self, product: Linear, x: Array, guess: Guess | None = None, given: Array | None = None
@@ -73,8 +77,8 @@ class Sparse(PyTreeNode, NewtonSystem):
         ) + ", and conjugate gradients for a term of low rank" * (not self.is_whole)
 
     def definiteness(self, hessian: Hessian) -> Definiteness | None:
-        if self.is_separable or not self.is_whole:
-            return Definiteness(hessian.diagonal, None) if self.is_whole else None
+        if self.is_separable or self.has_links[0]:
+            return Definiteness(hessian.diagonal, None) if self.is_separable else None
 
         def attempt(scale: Array, shift: Array) -> tuple[Any, Array]:
             return self._decomposed(hessian, scale, scale**2 * hessian.diagonal + shift, [])
@@ -97,6 +101,8 @@ class Sparse(PyTreeNode, NewtonSystem):
         if (jacobian := kkt.jacobian) is not None:
             roots = jnp.sqrt(kkt.weights)
             lower.append(roots[jacobian.rows] * jacobian.entries * scale[jacobian.columns])
+            # A pivot must stay above the rounding of what its rows add, whichever comes first.
+            own += rounding.FORMULA * eps * scale**2 * jacobian.column_squares(kkt.weights)
         factor = self._decomposed(kkt.hessian, scale, own + rounding.FORMULA * eps, lower)[0]
 
         def direct(a: Array, b: Any) -> Solved:

@@ -108,7 +108,7 @@ def find_sparsity(
 ) -> Sparsity | None:
     """``functions`` has the objective, or the matrix of its Hessian, and then the blocks of rows.
 
-    ``budget`` is what a step would cost otherwise.
+    ``budget`` is what a step would cost otherwise. The objective has links only if it ``has_links``.
     """
     sets = [None if m.is_cone else m.constraint or Box for m in maps]
     if budget < _LEAST_COST or not all(s is Box or isinstance(s, Box | Simplex) for s in sets):
@@ -127,7 +127,7 @@ def find_sparsity(
 @functools.lru_cache(maxsize=16)
 def _analysed(parts: Any, leaves: Any, budget: float, has_links: bool) -> Sparsity | None:
     size = sum(math.prod(shape) for shape, *_ in leaves)
-    patterns = [part.reading and part.patterns(has_links) for part in parts]
+    patterns = [p.reading and p.patterns(has_links or k > 0) for k, p in enumerate(parts)]
     hessians = [own.hessian() for own in patterns if own]
     if patterns[0] is None:
         hessians.append(parts[0].jacobian())
@@ -158,7 +158,7 @@ def _analysed(parts: Any, leaves: Any, budget: float, has_links: bool) -> Sparsi
         return None
     links = tuple(tuple(own.links) if own else () for own in patterns)
     pairs = _joined([hessian.row]), _joined([hessian.col])
-    system = Sparse(found, pairs, colouring, (members, owners), sizes, not any(links))
+    system = Sparse(found, pairs, colouring, (members, owners), sizes, tuple(map(bool, links)))
     with jax.core.eval_context():
         layouts = [
             Listed(*own.coords, own.shape) if part.indices and not part.reading else None
