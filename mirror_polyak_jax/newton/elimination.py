@@ -18,6 +18,8 @@ from mirror_polyak_jax.reading.patterns import is_wide
 _MOST_ENTRIES = 5 * 10**7
 # LAPACK is the faster from where a column is this full, if this many columns are left.
 _FULL, _LEAST_TAIL = 0.3, 48
+# Columns with one pattern are subtracted this many at once, which saves most of the stores.
+RUN = 4
 # In nanoseconds for a step: a pair of entries in one column, an entry, and a column.
 PAIR_COST, ENTRY_COST, COLUMN_COST = 1.0, 30.0, 200.0
 
@@ -39,8 +41,10 @@ class Elimination(PyTreeNode):
         order: The original number of each column, and ``places`` the inverse of that.
         slots: Where each entry of the matrix goes in the factor.
         columns: The rows of each column's entries.
-        updates: For each row, the entries left of its diagonal and outside the tail.
-        targets: The row of each of those entries, and ``sources`` its column.
+        lower: Where the entries below the diagonal and left of the tail are, row by row.
+        targets: The row of each of those, and ``sources`` its column.
+        updates: For each row, its part of those three lists: those that are taken singly, and the
+            first of each run of ``RUN`` columns that have one pattern below that row.
         signs: Those of the pivots, and 0 in the tail.
         tail: How many positive and negative pivots that has.
         terms: The most entries in any row, as a power of 2.
@@ -62,22 +66,36 @@ class Elimination(PyTreeNode):
         i, j = places[rows], places[columns]
         slots = np.searchsorted(keys, np.minimum(i, j) * size + np.maximum(i, j))
         left = np.flatnonzero((items != owners) & (owners < first))
-        left, counts = (
-            left[np.argsort(items[left], kind="stable")],
-            np.bincount(items[left], minlength=size),
+        left = left[np.argsort(items[left], kind="stable")]
+        self.order, self.places, self.slots, self.lower = map(
+            _indices, (order, places, slots, left)
         )
-        updates = np.r_[0, np.cumsum(counts)], left
-
-        # An unsigned index needs one check of its bounds, not two. No array may be empty.
-        def indices(array: Any) -> np.ndarray:
-            return np.asarray(array if len(array) else [0], np.uint32)
-
-        self.order, self.places, self.slots = map(indices, (order, places, slots))
-        self.targets, self.sources = indices(items[left]), indices(owners[left])
-        self.columns, self.updates = (Lists(*map(indices, a)) for a in ((starts, items), updates))
+        self.targets, self.sources = _indices(items[left]), _indices(owners[left])
+        self.columns = Lists(_indices(starts), _indices(items))
+        # A column has its successor's pattern if that is its parent, and is shorter by one.
+        continues = (np.diff(lengths) == -1) & (items[starts[:-2] + 1] == np.arange(1, size))
+        supernodes = np.r_[0, np.cumsum(~continues)]
+        self.updates = _runs(items[left], supernodes[owners[left]], size)
         self.signs = (np.where(order < positive, 1, -1) * (np.arange(size) < first)).astype(np.int8)
         self.tail = int(np.sum(order[first:] < positive)), int(np.sum(order[first:] >= positive))
-        self.terms = 1 << int(counts.max() + size - first).bit_length()
+        self.terms = 1 << int(np.bincount(items).max()).bit_length()
+
+
+def _indices(array: Any) -> np.ndarray:
+    """An unsigned index needs one check of its bounds, not two. A kernel takes no empty array."""
+    return np.asarray(array if len(array) else [0], np.uint32)
+
+
+def _runs(rows: np.ndarray, supernodes: np.ndarray, size: int) -> list[Lists]:
+    _, firsts, runs, lengths = np.unique(
+        rows * size + supernodes, return_index=True, return_inverse=True, return_counts=True
+    )
+    place = np.arange(len(rows)) - firsts[runs]
+    is_single = place >= lengths[runs] // RUN * RUN
+    picks = np.flatnonzero(is_single), np.flatnonzero(~is_single & (place % RUN == 0))
+    return [
+        Lists(_indices(np.searchsorted(rows[k], np.arange(size + 1))), _indices(k)) for k in picks
+    ]
 
 
 def plan(rows: Any, columns: Any, size: int, positive: int, budget: float) -> Elimination | None:

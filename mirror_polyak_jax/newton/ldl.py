@@ -6,6 +6,7 @@ huge, which leaves out its row (Wright, "Modified Cholesky factorizations in int
 algorithms for linear programming", 1999).
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from mirror_polyak_jax.core.linalg import factorize, solve_factored
 from mirror_polyak_jax.core.loops import while_loop
 from mirror_polyak_jax.core.numerics import entry, matmul, with_entry
 from mirror_polyak_jax.core.rounding import epsilon
-from mirror_polyak_jax.newton.elimination import Elimination
+from mirror_polyak_jax.newton.elimination import RUN, Elimination, Lists
 
 
 class Tail(NamedTuple):
@@ -49,7 +50,7 @@ class Tail(NamedTuple):
 
 
 class LDL(NamedTuple):
-    """``lower`` has the entries of ``L`` that ``updates`` lists."""
+    """``lower`` has the entries of ``L`` that the plan lists under that name."""
 
     lower: Array
     pivots: Array
@@ -77,7 +78,7 @@ def decompose(plan: Elimination, entries: Array) -> tuple[LDL, Array]:
         )
         tail, count = Tail.of(upper, plan.tail[0]), plan.tail[0]
         is_definite &= not count or cholesky(upper[:count, :count].T)[-1, -1] > 0
-    lower = values[plan.updates.items] / values[starts[plan.sources]]
+    lower = values[plan.lower] / values[starts[plan.sources]]
     return LDL(jnp.where(plan.targets > plan.sources, lower, 0), pivots, tail), is_definite
 
 
@@ -91,20 +92,28 @@ def _between(first: Array, last: Array, body: Any, start: Any) -> Any:
 
 def _eliminated(plan: Elimination, values: Array) -> Array:
     """Left-looking: each column takes the updates of those before it. It then holds ``L D``."""
-    (starts, rows), updates = plan.columns, plan.updates
+    starts, rows = plan.columns
 
     def column(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (values, work), own = carry, (entry(starts, j), entry(starts, j + 1))
 
-        def subtract(k: Array, work: Array) -> Array:
-            first, source = entry(updates.items, k), entry(plan.sources, k)
-            share = entry(values, first) / entry(values, entry(starts, source))
+        def subtract(lists: Lists, count: int, item: Array, work: Array) -> Array:
+            k = entry(lists.items, item)
+            firsts, source = (
+                [entry(plan.lower, k + t) for t in range(count)],
+                entry(plan.sources, k),
+            )
+            pivots = (entry(values, entry(starts, source + t)) for t in range(count))
+            shares = [entry(values, p) / pivot for p, pivot in zip(firsts, pivots, strict=True)]
 
             def one(p: Array, work: Array) -> Array:
-                i = entry(rows, p)
-                return with_entry(work, i, entry(work, i) - share * entry(values, p))
+                i, pairs = entry(rows, p), zip(shares, firsts, strict=True)
+                total = sum(
+                    share * entry(values, p + (first - firsts[0])) for share, first in pairs
+                )
+                return with_entry(work, i, entry(work, i) - total)
 
-            return _between(first, entry(starts, source + 1), one, work)
+            return _between(firsts[0], entry(starts, source + 1), one, work)
 
         def store(p: Array, values: Array) -> Array:
             value, sign = entry(work, entry(rows, p)), entry(plan.signs, j).astype(work.dtype)
@@ -112,7 +121,9 @@ def _eliminated(plan: Elimination, values: Array) -> Array:
             return with_entry(values, p, jnp.where(is_lost, sign * _huge(work), value))
 
         work = _between(*own, lambda p, w: with_entry(w, entry(rows, p), entry(values, p)), work)
-        work = _between(entry(updates.starts, j), entry(updates.starts, j + 1), subtract, work)
+        for lists, count in zip(plan.updates, (1, RUN), strict=True):
+            span = entry(lists.starts, j), entry(lists.starts, j + 1)
+            work = _between(*span, functools.partial(subtract, lists, count), work)
         return _between(*own, store, values), work
 
     start = values, jnp.zeros_like(values, shape=plan.order.shape)
