@@ -79,7 +79,7 @@ class LagrangianBound(CutBound):
     leeway = rounding.SIGNIFICANT  # The value is often far smaller than the rows' terms.
 
     def __init__(self, problem: Constrained, contract: Contract) -> None:
-        self.problem, self.contract = problem, contract
+        super().__init__(problem, contract)
         hessian, system = problem.prepared.hessian, problem.system
         self.quadratic = system.definiteness(hessian) if problem.is_quadratic else None
 
@@ -237,6 +237,8 @@ class LagrangianBound(CutBound):
             spread += jnp.abs(new.tangent.value - old.tangent.value)
             below = self._lies_below(old.tangent, new.tangent, 0 * spread, spread)
             status = jnp.where(below, Status.NOT_CONVEX, status)
+        if self.problem.is_programme:  # Its method first finds out whether it is feasible.
+            return status
         size = jnp.maximum(largest_entry(self.problem.prepared.units), self.problem.has_bound * 1.0)
         # Even after a shift, no solution is so far out that its unit is a rounding's rounding.
         runaway = largest_entry(new.tangent.x) * rounding.epsilon(size) ** 2 > size

@@ -69,4 +69,5 @@ def is_no_worse(records: Records, polished: Iterate, estimate: Array, tolerance:
     new, rise = polished.score, polished.tangent.gap - jnp.minimum(records.gap, estimate)
     gap = jnp.minimum(new.gap, gap_between(records.bound.score, new))
     keeps_proof = gap <= jnp.maximum(records.gap, tolerance)
-    return new.is_finite & new.is_tight & (rise <= new.resolution) & keeps_proof
+    is_closer = (rise <= new.resolution) | (new.gap < records.best.score.gap)
+    return new.is_finite & new.is_tight & is_closer & keeps_proof

@@ -98,7 +98,7 @@ def after_step(
     at_floor = complementarity(new.at.pairs, x.dtype) <= 2 * floor * degree(
         model.all_cones, x.dtype
     )
-    at_floor &= ~(step.is_whole | diverges)
+    at_floor &= ~(step.is_whole | diverges | change.is_held_back)
     patience = jnp.where(at_floor, jnp.where(score.violation == 0, 2, 10), 100)
     is_rounded = (score.gap <= rounding.FORMULA * score.resolution) & ~step.is_whole
     is_lost = (~step.is_sound & ~step.is_whole) | (context.slow_steps >= _SLOW_STEPS)
