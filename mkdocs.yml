@@ -14,7 +14,7 @@ nav:
   - Problems:
       [linear-models.md, sparse-models.md, any-function.md, constraints.md, geometries.md, lifting.md]
   - Using a solver:
-      [methods.md, statuses.md, progress.md, compiling.md, sweeps.md, derivatives.md, scaling.md]
+      [methods.md, reading.md, statuses.md, progress.md, compiling.md, sweeps.md, derivatives.md, scaling.md]
   - Training: [training.md, benchmarks-training.md]
   - Reference: [api.md, migrating.md, benchmarks.md, paper.md, architecture.md]
 validation:

@@ -237,8 +237,6 @@ class LagrangianBound(CutBound):
             spread += jnp.abs(new.tangent.value - old.tangent.value)
             below = self._lies_below(old.tangent, new.tangent, 0 * spread, spread)
             status = jnp.where(below, Status.NOT_CONVEX, status)
-        if self.problem.is_programme:  # Its method first finds out whether it is feasible.
-            return status
         size = jnp.maximum(largest_entry(self.problem.prepared.units), self.problem.has_bound * 1.0)
         # Even after a shift, no solution is so far out that its unit is a rounding's rounding.
         runaway = largest_entry(new.tangent.x) * rounding.epsilon(size) ** 2 > size

@@ -60,6 +60,8 @@ def update_records(
     best = select(improved, seen.best, records.best)
     gaps = [gap_between(bound.score, best.score) for bound in (seen.bound, records.bound)]
     tighter = new.is_finite & ((gaps[0] < gaps[1]) | (improved & ~(gaps[0] > gaps[1])))
+    # A polished point that is refused lends no bound: values that close differ by their rounding.
+    tighter &= verdict is None or ~verdict[0] | verdict[1]
     bound, gap = select(tighter, (seen.bound, gaps[0]), (records.bound, gaps[1]))
     return Records(best, bound, gap), improved
 

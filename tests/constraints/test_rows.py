@@ -104,6 +104,6 @@ def test_a_method_that_takes_no_rows_says_so():
 
 
 def test_what_would_not_fit_is_refused_before_it_is_compiled():
-    rising = Constraint(jnp.diff, lower=0.0)
-    with pytest.raises(ValueError, match=r"order 99,999.*sparse solver"):
+    rising = Constraint(jnp.cumsum, lower=0.0)
+    with pytest.raises(ValueError, match=r"order 100,000.*mp.analyze"):
         mp.minimize(lambda x: x @ x, np.zeros(100_000), constraints=rising)

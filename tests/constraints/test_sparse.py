@@ -183,7 +183,7 @@ def test_curvature_and_conflicts_are_judged_and_nothing_compiles_again():
         assert solve(1.0, np.repeat([1, -1], N - 1)).status == mp.Status.INFEASIBLE
 
 
-def test_a_traced_pattern_is_dense_and_a_huge_factor_is_refused():
+def test_a_traced_pattern_is_dense():
     def report(picks):
         rule = mp.Constraint(lambda x: x[picks] - x, upper=1.0)
         reports.append(str(mp.analyze(roughness, Y, constraints=rule)))
@@ -191,9 +191,6 @@ def test_a_traced_pattern_is_dense_and_a_huge_factor_is_refused():
     reports = []
     report(TAILS), jax.jit(report)(TAILS)
     assert "sparse" in reports[0] and "dense" in reports[1]
-    rule = mp.Constraint(jnp.cumsum, upper=1.0)
-    with pytest.raises(ValueError, match="order 20,000"):
-        mp.minimize(lambda x: x @ x, np.zeros(20_000), constraints=rule)
 
 
 @pytest.mark.slow
