@@ -18,14 +18,15 @@ class Entries(NamedTuple):
     values: Any
     rows: np.ndarray
     columns: np.ndarray
-    shape: tuple[int, int]
+    shape: Any
 
     @staticmethod
     def of(matrix: Any) -> "Entries | None":
         """None unless it is SciPy's, or a plain ``BCOO`` whose indices are not traced."""
         if scipy.sparse.issparse(matrix) and matrix.ndim == 2:
             matrix = matrix.tocoo()
-            return Entries(matrix.data, *(a.astype(np.int32) for a in matrix.coords), matrix.shape)
+            rows, columns = (a.astype(np.int32) for a in matrix.coords)
+            return Entries(matrix.data, rows, columns, matrix.shape)
         if not isinstance(matrix, jax_sparse.BCOO) or (matrix.n_sparse, matrix.ndim) != (2, 2):
             return None
         return (

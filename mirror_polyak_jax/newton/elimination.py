@@ -51,6 +51,7 @@ class Elimination(PyTreeNode):
     """
 
     static_fields = ("tail", "terms")
+    signs: Any
 
     def __init__(self, order: Any, positive: int, head: list[Any], rows: Any, columns: Any) -> None:
         size, first = len(order), len(head)
@@ -81,7 +82,7 @@ class Elimination(PyTreeNode):
         self.terms = 1 << int(np.bincount(items).max()).bit_length()
 
 
-def _indices(array: Any) -> np.ndarray:
+def _indices(array: Any) -> Any:
     """An unsigned index needs one check of its bounds, not two. A kernel takes no empty array."""
     return np.asarray(array if len(array) else [0], np.uint32)
 

@@ -30,7 +30,8 @@ class Tail(NamedTuple):
 
     @staticmethod
     def of(upper: Array, count: int) -> "Tail":
-        eps, first, second = epsilon(upper), None, None
+        first: Any = None
+        eps, second = epsilon(upper), None
         coupling, rest = upper[:count, count:], -upper[count:, count:]
         if count:
             first = factorize(upper[:count, :count], eps)

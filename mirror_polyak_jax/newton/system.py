@@ -34,7 +34,7 @@ class Hessian(NamedTuple):
     """``matrix`` is in the system's own format, or None. Then ``diagonal`` may be an estimate."""
 
     diagonal: Array
-    matrix: Array | None = None
+    matrix: Any = None
 
 
 class Guess(NamedTuple):

@@ -88,5 +88,5 @@ class Matrix(PyTreeNode):
 
     def values(self) -> Array:
         """Its entries, in their order, once it is laid out."""
-        operator = self.operator
-        return operator.entries if isinstance(operator, Listed) else jnp.ravel(operator.array)
+        operator: Any = self.operator
+        return operator.entries if operator.array is None else jnp.ravel(operator.array)

@@ -153,7 +153,7 @@ class Probed(Objective):
             for function, links, weights in parts
             if structure_of(function).degree > 1
         ]
-        return hessian_product(lambda x: sum(term(self.unflatten(x)) for term in terms), x)
+        return hessian_product(lambda x: add_up((f(self.unflatten(x)) for f in terms), x.dtype), x)
 
     def scales(self, x: Array, y: Any, gradient: Array, curvature: Any, jacobian: Any) -> Scales:
         """``gradient`` is the objective's, and ``curvature`` the diagonal of the Hessian."""

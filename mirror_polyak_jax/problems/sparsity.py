@@ -108,7 +108,7 @@ def find_sparsity(
 ) -> Sparsity | None:
     """``functions`` has the objective, or the matrix of its Hessian, and then the blocks of rows.
 
-    ``budget`` is what a step would cost otherwise. The objective has links only if it ``has_links``.
+    ``budget`` is what a step would cost otherwise. ``has_links`` allows them in the objective.
     """
     sets = [None if m.is_cone else m.constraint or Box for m in maps]
     if budget < _LEAST_COST or not all(s is Box or isinstance(s, Box | Simplex) for s in sets):
@@ -161,7 +161,7 @@ def _analysed(parts: Any, leaves: Any, budget: float, has_links: bool) -> Sparsi
     system = Sparse(found, pairs, colouring, (members, owners), sizes, tuple(map(bool, links)))
     with jax.core.eval_context():
         layouts = [
-            Listed(*own.coords, own.shape) if part.indices and not part.reading else None
+            Listed(own.row, own.col, own.shape) if part.indices and not part.reading else None
             for part, own in zip(parts, [hessian, *jacobians], strict=True)
         ]
         layout = Listed(rows, columns, (count, size))

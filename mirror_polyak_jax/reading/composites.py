@@ -31,7 +31,7 @@ class Composite(NamedTuple):
     """``formula`` may be the name of a rule. ``shapes`` are arguments on which its code differs."""
 
     function: Callable[..., Array]
-    formula: Callable[..., Array] | str
+    formula: Any
     arity: int = 1
     has_axis: bool = False
     shapes: tuple[tuple[int, ...], ...] = ((3, 4),)

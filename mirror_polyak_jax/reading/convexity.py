@@ -165,7 +165,7 @@ class Convexity:
         if not (points and self.of(matrix).is_affine and self._has_values(matrix)):
             return Facts()
         at = (self.known | dict(zip(self.variables, point, strict=True)) for point in points)
-        stack = np.stack([concrete(matrix, known) for known in at]).reshape(-1, *matrix.shape[-2:])
+        stack = np.array([concrete(matrix, known) for known in at]).reshape(-1, *matrix.shape[-2:])
         noise = rounding.reproducibility(stack) * abs(stack).max((1, 2), keepdims=True)
         shifted = stack + noise * np.eye(stack.shape[-1])
         is_symmetric = np.all(abs(stack - stack.mT) <= noise)

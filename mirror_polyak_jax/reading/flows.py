@@ -113,7 +113,7 @@ def reduced(node: Node, operands: Sequence[Any]) -> Reads:
 
 def moved(node: Node, operands: Sequence[Any]) -> Reads:
     """The operation only rearranges entries, so it is run on their ids."""
-    tables, arguments = [], []
+    tables, arguments = list[Any](), []
     for part, operand in zip(node.inputs, operands, strict=True):
         if isinstance(operand, Reads):
             operand, table = operand.ids + sum(t.shape[0] for t in tables), operand.table

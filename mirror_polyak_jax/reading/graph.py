@@ -163,8 +163,8 @@ def evaluate(root: Node, known: dict[Node, Any], tap: Any = lambda node, value: 
         if node not in known:
             own = node.stable or node
             values = [known[part] for part in own.inputs]
-            is_known = own.compute is not None and all(value is not None for value in values)
-            known[node] = tap(node, own.compute(*values)) if is_known else None
+            is_known = all(value is not None for value in values)
+            known[node] = tap(node, own.compute(*values)) if own.compute and is_known else None
     return known[root]
 
 

@@ -38,7 +38,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 _OPERATIONS["pow"] = _OPERATIONS["integer_pow"]
 for _name, _test in _TESTS.items():
-    _OPERATIONS[_name] = lambda t, a, b, test=_test: Polynomial(float(test(a(t), b(t))))
+    _OPERATIONS[_name] = lambda t, a, b, test=_test: Polynomial([float(test(a(t), b(t)))])
 
 
 class Pieces(NamedTuple):
@@ -62,7 +62,7 @@ class Pieces(NamedTuple):
         for k, t in enumerate(self.breaks):
             parts = [part.deriv(order) for part in self.parts[2 * k : 2 * k + 3]]
             parts[1] = parts[0] if order else parts[1]  # A point has no slope of its own.
-            noise = tolerance * sum(Polynomial(abs(part.coef))(abs(t)) for part in parts)
+            noise = tolerance * sum(Polynomial(np.abs(part.coef))(abs(t)) for part in parts)
             changes = np.diff([part(t) for part in parts])
             found[k] = np.where(abs(changes) > noise, changes, 0)
         return found
@@ -98,7 +98,7 @@ def combined(name: str, operands: list[Pieces]) -> Pieces | None:
     return Pieces(breaks, parts) if is_plain and len(breaks) <= _MOST_BREAKS else None
 
 
-def _roots(polynomials: Iterable[Polynomial]) -> list[float]:
+def _roots(polynomials: Iterable[Any]) -> list[float]:
     """The real parts: a break too many does no harm."""
     return [root.real for polynomial in polynomials for root in polynomial.trim().roots()]
 

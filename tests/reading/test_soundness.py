@@ -109,9 +109,10 @@ def test_no_claim_about_a_random_expression_is_false(first):
 
 
 FUNCTIONS = {
-    jnp: """abs exp exp2 expm1 log log2 log10 log1p sqrt cbrt square reciprocal sin cos tan tanh sinh
-        cosh arctan arcsinh negative sign floor round sum mean var std max min ptp prod cumsum
-        cumprod diff sort flip ravel transpose trace diagonal tril triu average nan_to_num median""",
+    jnp: """abs exp exp2 expm1 log log2 log10 log1p sqrt cbrt square reciprocal sin cos tan tanh
+        sinh cosh arctan arcsinh negative sign floor round sum mean var std max min ptp prod cumsum
+        cumprod diff sort flip ravel transpose trace diagonal tril triu average
+        nan_to_num median""",
     jnp.linalg: "norm eigvalsh svdvals cholesky slogdet det inv",
     nn: """relu softplus sigmoid log_sigmoid softmax log_softmax logsumexp leaky_relu elu silu gelu
         hard_tanh squareplus standardize""",

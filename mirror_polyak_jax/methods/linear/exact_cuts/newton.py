@@ -75,8 +75,8 @@ def newton_direction(
     # For outputs that interact, the Gram matrix has only their mean curvature.
     if problem.datafit.couples_outputs or not (is_formed or fits):
         # Far from the solution the line search cuts an accurate direction short anyway.
-        most = jnp.minimum(_RAMP * (steps + 1), _MOST_ITERATIONS)
-        most = _MOST_ITERATIONS if problem.datafit.loss.traits.quadratic else most
+        ramp = _MOST_ITERATIONS if problem.datafit.loss.traits.quadratic else _RAMP
+        most = jnp.minimum(ramp * (steps + 1), _MOST_ITERATIONS)
         return normal.solve_by_products(g, precondition, forcing, most).solution
     if is_formed:
         return precondition(g)
