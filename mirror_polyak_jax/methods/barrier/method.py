@@ -180,8 +180,7 @@ class Barrier(Method[Probed]):
             return estimate.judged(problem, outcome, old.tangent, new)
         # The tangent shows what lies within x's own size, and Newton's model what lies beyond.
         gap = new.tangent.gap + proposal.state.decrement
-        offset = proposal.state.phase.relaxation.offset  # No step can remove that part.
-        gap = jnp.abs(gap - dot(jnp.abs(new.points.multipliers), jnp.abs(offset)))
+        gap = jnp.abs(gap - phase.unavoidable(proposal.state.phase, new))
         return outcome._replace(
             estimate=jnp.where(new.tangent.is_finite & (gap == gap), gap, jnp.inf),
             is_searching=proposal.state.warm_steps > 0,

@@ -70,6 +70,18 @@ def least_mu(problem: Constrained, score: Score, tolerance: Array, cones: Any, g
     return total / jnp.maximum(degree(cones, total.dtype), 1)
 
 
+def unavoidable(phase: Phase, at: Iterate) -> Array:
+    """The part of the gap that the offsets cause, as far as they are still only rounding here."""
+    resolution = at.score.resolution
+    terms = resolution / (rounding.FORMULA * rounding.epsilon(resolution))
+    caused = dot(jnp.abs(at.points.multipliers), jnp.abs(phase.relaxation.offset))
+    return jnp.minimum(caused, _data_rounding(terms) * terms)
+
+
+def _data_rounding(like: Array) -> float:
+    return max(rounding.reproducibility(like), rounding.STORED)
+
+
 def after_step(
     new: BarrierState, step: Step, floor: Array, current: Iterate, context: Context
 ) -> tuple[BarrierState, Array]:
@@ -77,9 +89,7 @@ def after_step(
     model, old, change = step.model, new.phase, step.direction.solution
     problem, at, score = model.rows.problem, model.at, current.score
     # The multipliers have grown so large that the objective is lost in the rounding of the rows.
-    diverges = (
-        model.scales.cost * max(rounding.reproducibility(floor), rounding.STORED) > problem.notes
-    )
+    diverges = model.scales.cost * _data_rounding(floor) > problem.notes
     phase, restarts, is_unbounded = _next_phase(step, old, diverges, score.violation == 0, context)
     is_plain = ~step.is_sizing & ~step.is_whole
     phase = select(is_plain, phase, old._replace(short_steps=0 * old.short_steps))
