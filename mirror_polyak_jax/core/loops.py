@@ -1,6 +1,5 @@
 """``lax`` control flow, arranged to compile and run fast on the CPU and under vmap."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -47,14 +46,6 @@ def fori_loop(count: Any, body: Callable[[Array, T], T], start: T) -> T:
     return lax.fori_loop(first, count, lambda k, carry: typed(carry, k), start)
 
 
-def _stacked(scalars: list[Array]) -> Array:
-    """``jnp.stack``, as one kernel. XLA gives each part of a long stack a kernel of its own."""
-    first = lax.expand_dims(scalars[0], [0])
-    return functools.reduce(
-        lambda stack, last: lax.pad(stack, last, [(0, 1, 0)]), scalars[1:], first
-    )
-
-
 class Packing:
     """Joins the scalars of trees like this one into one vector for each dtype.
 
@@ -74,7 +65,7 @@ class Packing:
     def pack(self, tree: Any) -> Any:
         flat = self.structure.flatten_up_to(tree)
         vectors = {
-            dtype: _stacked([jnp.asarray(flat[k], dtype) for k in members])
+            dtype: jnp.stack([jnp.asarray(flat[k], dtype) for k in members])
             for dtype, members in self.groups.items()
         }
         return vectors, [None if np.shape(leaf) == () else leaf for leaf in flat]
