@@ -23,10 +23,10 @@ def game(A):
 
 
 def median(A, b):
-    """Its dual has a bounded unknown for each row, and an equality for each column."""
-    rows = np.c_[A, np.ones(len(A))].T
-    programme = mp.quadratic_program(None, b, rows, 0.0, 0.0, bounds=(-0.5, 0.5))
-    return mp.quantile(A, b, 0.0, intercept=True), programme
+    """With an L1 term. Its dual has a bounded unknown for each row, and a row for each column."""
+    rows, most = np.c_[A, np.ones(len(A))].T, np.r_[np.ones(A.shape[1]), 0]
+    programme = mp.quadratic_program(None, b, rows, -most, most, bounds=(-0.5, 0.5))
+    return mp.quantile(A, b, 0.0, l1=1.0, intercept=True), programme
 
 
 def main():
