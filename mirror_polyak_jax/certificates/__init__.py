@@ -11,8 +11,10 @@ from mirror_polyak_jax.certificates.fenchel import LiftedFenchelGap, PairGap, Re
 from mirror_polyak_jax.certificates.gram import GramGap
 from mirror_polyak_jax.certificates.known_value import KnownValue
 from mirror_polyak_jax.certificates.lagrangian import LagrangianBound
+from mirror_polyak_jax.certificates.minorant import MinorantBound
 from mirror_polyak_jax.certificates.weak_duality import WeakDuality
 from mirror_polyak_jax.problems.base import AbstractProblem
+from mirror_polyak_jax.problems.constrained.epigraph import Epigraph
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.game import MatrixGame
 from mirror_polyak_jax.problems.lifted import Lifted
@@ -24,6 +26,7 @@ from mirror_polyak_jax.problems.objective import Objective
 from mirror_polyak_jax.problems.probed import Probed
 
 _FOR_PROBLEM: dict[type, type[Certificate]] = {
+    Epigraph: MinorantBound,
     Constrained: LagrangianBound,
     Probed: CutBound,
     Objective: KnownValue,

@@ -72,6 +72,31 @@ class Evidence(NamedTuple):
     cuts: Ledger | None
 
 
+class Linearised(NamedTuple):
+    """The Lagrangian's tangent at ``x``.
+
+    Attributes:
+        smooth: The objective without its L1 terms, and ``gradient`` its gradient.
+        values: Those of the rows, and ``stated`` those by which their violation is judged.
+        excess: ``c(x) - side``, for the side that each multiplier goes with.
+        slackness: How far the tangent lies below the objective at ``x``, at most.
+        is_exact: Which entries of the ``slope`` are 0 by construction.
+        is_convex: False if the tangent may not lie below the Lagrangian.
+    """
+
+    x: Array
+    smooth: Array
+    gradient: Array
+    values: Array
+    stated: Array
+    excess: Array
+    jacobian: Operator
+    slope: Array
+    slackness: Array
+    is_exact: Any = False
+    is_convex: Any = True
+
+
 class LagrangianBound(CutBound):
     """The primal part holds the multipliers too, since they prove a gap only beside their ``x``."""
 
@@ -95,17 +120,26 @@ class LagrangianBound(CutBound):
     def nan_means_bad_data(self) -> bool:
         return self.problem.is_programme
 
+    def _evaluated(self, x: Array) -> tuple[Array, Array, Array]:
+        """The point that counts for ``x``, with its smooth value and those of its rows."""
+        return x, self.problem.flat_smooth_value(x), self.problem.values(x)
+
+    def _linearised(self, x: Array, y: Array, side: Array) -> Linearised:
+        problem, pooled = self.problem, self.problem.rows.cones.pooled
+        smooth, gradient = jax.value_and_grad(problem.flat_smooth_value)(x)
+        values, jacobian = problem.values(x), problem.jacobian(x)
+        excess = jnp.where(pooled(jnp.abs(y)) == 0, 0, values - side)
+        slope, slackness = gradient + jacobian.rmatvec(y), jnp.sum(jnp.abs(pooled(y * excess)))
+        return Linearised(x, smooth, gradient, values, values, excess, jacobian, slope, slackness)
+
     def assess(self, points: Any, active: Array, ledger: Any = None) -> Iterate:
         problem, probe = self.problem, self._off_edge(points)
-        x, (y, side) = problem.flatten(probe.points), problem.admitted(probe.multipliers)
-        smooth, gradient = jax.value_and_grad(problem.flat_smooth_value)(x)
+        y, side = problem.admitted(probe.multipliers)
+        at = self._linearised(problem.flatten(probe.points), y, side)
+        x, smooth, gradient, values, _, excess, jacobian, slope, slackness, *_ = at
         # Where the objective has no slope, it needs no help from the rows.
         is_level = jnp.all(gradient == 0) & jnp.all(problem.l1_weights() == 0)
-        values, jacobian, eps = problem.values(x), problem.jacobian(x), rounding.epsilon(x)
-        excess = jnp.where(problem.rows.cones.pooled(jnp.abs(y)) == 0, 0, values - side)
-        rows = check_rows(problem, self.contract, x, values, jacobian)
-        slope = gradient + jacobian.rmatvec(y)
-        slackness = jnp.sum(jnp.abs(problem.rows.cones.pooled(y * excess)))
+        rows, eps = check_rows(problem, self.contract, x, at.stated, jacobian), rounding.epsilon(x)
 
         slopes, pulls = (
             jnp.abs(gradient) + problem.l1_weights(),
@@ -117,7 +151,9 @@ class LagrangianBound(CutBound):
         value = jnp.where(jnp.isnan(rows.violation), jnp.nan, value)
         is_finite = jnp.isfinite(value + terms)
         resolution = jnp.where(is_finite, rounding.FORMULA * eps * terms, 0)
-        descent, linear = self._descent(probe, slope, jnp.abs(gradient) + pulls)
+        rounded = jnp.where(at.is_exact, -jnp.inf, jnp.abs(gradient) + pulls)
+        descent, linear = self._descent(probe, slope, rounded)
+        slackness = jnp.where(at.is_convex, slackness, jnp.inf)
         gap = slackness + descent + resolution
 
         # Multipliers that cancel each other can be of any size, and must not buy an allowance.
@@ -137,7 +173,8 @@ class LagrangianBound(CutBound):
 
         evidence = self._evidence(x, y, values, excess, rows, jacobian, ledger)
         evidence = evidence._replace(
-            is_balanced=self._is_balanced(x, gradient, clear, slopes + pulls + plain)
+            status=jnp.where(at.is_convex, evidence.status, jnp.int32(Status.NOT_CONVEX)),
+            is_balanced=self._is_balanced(x, gradient, clear, slopes + pulls + plain),
         )
         if problem.capacity:
             assert probe.filing is not None
@@ -269,9 +306,9 @@ class LagrangianBound(CutBound):
         jacobian, gap = problem.jacobian(x), gap_between(bound.score, score)
 
         def examine(x: Array) -> tuple[Array, ...]:
-            values = problem.values(x)
+            x, smooth, values = self._evaluated(x)
             gain = jnp.sum(jnp.maximum(y * problem.misses(values), 0))
-            value = problem.flat_smooth_value(x) + problem.flat_penalty(x)
+            value = smooth + problem.flat_penalty(x)
             rows = check_rows(problem, self.contract, x, values, jacobian)
             return value, gain, rows.violation, rows.hold, rows.are_tight
 

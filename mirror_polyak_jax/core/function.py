@@ -17,7 +17,8 @@ from mirror_polyak_jax.core.varying import Axes, vary, varying_axes
 def _is_data(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind not in "OUSMm"
-    return isinstance(leaf, jax.Array | np.number | int | float) and not isinstance(leaf, bool)
+    kinds = jax.Array | jax.ShapeDtypeStruct | np.number | int | float
+    return isinstance(leaf, kinds) and not isinstance(leaf, bool)
 
 
 class _Source(NamedTuple):

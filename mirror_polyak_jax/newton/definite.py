@@ -82,16 +82,18 @@ class Definiteness:
 
 
 def dense_definiteness(diagonal: Array, matrix: Array | None) -> Definiteness:
+    """``matrix`` may leave out the last variables, if nothing curves in them."""
     if matrix is None:
         return Definiteness(diagonal, None)
+    size = len(matrix)
 
     def attempt(scale: Array, shift: Array) -> tuple[Array, Array]:
-        factor = cholesky(matrix * scale[:, None] * scale[None, :] + jnp.diag(shift))
+        factor = cholesky(matrix * scale[:size, None] * scale[None, :size] + jnp.diag(shift[:size]))
         return factor, factor[-1, -1] > 0
 
     def form(factor: Array, r: Array) -> Array:
-        root = solve_triangular(factor, r)
+        root = solve_triangular(factor, r[:size])
         return dot(root, root)
 
-    strays = jnp.any((diagonal == 0)[:, None] & (matrix != 0))
-    return Definiteness(diagonal, Trial(attempt, form, len(matrix), strays))
+    strays = jnp.any((diagonal == 0)[:size, None] & (matrix != 0))
+    return Definiteness(diagonal, Trial(attempt, form, size, strays))

@@ -16,12 +16,13 @@ from jax import Array
 
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.linalg import Linear
-from mirror_polyak_jax.core.numerics import divide, dot
+from mirror_polyak_jax.core.numerics import divide, dot, like
 from mirror_polyak_jax.core.pytree import PyTreeNode
 from mirror_polyak_jax.newton.definite import Definiteness, Trial
 from mirror_polyak_jax.newton.elimination import Elimination
 from mirror_polyak_jax.newton.in_rows import iterated
 from mirror_polyak_jax.newton.ldl import decompose
+from mirror_polyak_jax.newton.low_rank import LowRank
 from mirror_polyak_jax.newton.system import KKT, Factor, Guess, Hessian, NewtonSystem, Solved
 from mirror_polyak_jax.reading.colouring import Colouring
 
@@ -33,7 +34,8 @@ class Sparse(PyTreeNode, NewtonSystem):
         pairs: The row and the column of each of the Hessian's, off the diagonal or on it.
         colouring: It finds those from products, unless they are given.
         sums: The variables that are in a simplex, and the number of each one's simplex.
-        sizes: How many variables, rows and simplices there are.
+        cones: The second-order ones among the rows, if there are any.
+        sizes: How many variables, rows and simplices there are. Each cone adds to the first two.
         has_links: For each function, whether the pattern leaves out a part of its Hessian.
     """
 
@@ -46,11 +48,12 @@ class Sparse(PyTreeNode, NewtonSystem):
         pairs: Any,
         colouring: Colouring | None,
         sums: Any,
+        cones: LowRank | None,
         sizes: tuple[int, int, int],
         has_links: tuple[bool, ...],
     ) -> None:
         self.plan, self.pairs, self.colouring, self.sums = plan, pairs, colouring, sums
-        self.sizes, self.has_links = sizes, has_links
+        self.cones, self.sizes, self.has_links = cones, sizes, has_links
         self.is_separable = self.is_whole and bool((pairs[0] == pairs[1]).all())
 
     @property
@@ -84,7 +87,7 @@ class Sparse(PyTreeNode, NewtonSystem):
             return self._decomposed(hessian, scale, scale**2 * hessian.diagonal + shift, [])
 
         def form(factor: Any, r: Array) -> Array:
-            return dot(r, factor.solve(self.plan, jnp.pad(r, (0, sum(self.sizes[1:]))))[: len(r)])
+            return dot(r, factor.solve(self.plan, jnp.pad(r, (0, sum(self.sizes) - len(r))))[: len(r)])
 
         (rows, columns), is_flat = self.pairs, hessian.diagonal == 0
         strays = jnp.any((is_flat[rows] | is_flat[columns]) & (hessian.matrix != 0))
@@ -97,20 +100,28 @@ class Sparse(PyTreeNode, NewtonSystem):
         lengths = jnp.sqrt(jax.ops.segment_sum(scale[members] ** 2, owners, sums))
         # The solution is projected afterwards, so these rows need hold only to half the digits.
         lower = [eps**-0.25 * divide(scale[members], lengths[owners])]
-        roots = jnp.zeros_like(scale, shape=count)
-        if (jacobian := kkt.jacobian) is not None:
+        roots, jacobian, cones = jnp.zeros_like(scale, shape=count), kkt.jacobian, self.cones
+        # A pivot must stay above the rounding of what its rows add, whichever comes first.
+        if cones is not None:
+            roots, plain = jnp.sqrt(cones.weights(kkt.weights)), jacobian.plain
+            lower.append(cones.entries(jacobian, plain.entries * scale[plain.columns], roots))
+            squares = jax.ops.segment_sum(lower[-1] ** 2, cones.columns, size)
+            own += rounding.FORMULA * eps * squares[: len(own)]
+        elif jacobian is not None:
             roots = jnp.sqrt(kkt.weights)
             lower.append(roots[jacobian.rows] * jacobian.entries * scale[jacobian.columns])
-            # A pivot must stay above the rounding of what its rows add, whichever comes first.
             own += rounding.FORMULA * eps * scale**2 * jacobian.column_squares(kkt.weights)
         factor = self._decomposed(kkt.hessian, scale, own + rounding.FORMULA * eps, lower)[0]
 
         def direct(a: Array, b: Any) -> Solved:
-            held = kkt.ignored(a) if sums else 0
-            rhs = jnp.concatenate([a - held, roots * (0 if b is None else b), 0 * lengths])
-            u, y, _ = jnp.split(factor.solve(self.plan, rhs), [size, size + count])
+            held, b = kkt.ignored(a) if sums else 0, 0 if b is None else b
+            if cones is not None:
+                b = cones.expanded(jacobian, like(b, kkt.weights))
+            rhs = jnp.concatenate([jnp.pad(a - held, (0, size - len(a))), roots * b, 0 * lengths])
+            u, _, y, _ = jnp.split(factor.solve(self.plan, rhs), [len(a), size, size + count])
             u += held - kkt.ignored(u) if sums else 0
-            return Solved(u, None if jacobian is None else roots * y)
+            dy = roots * y if cones is None else cones.contracted(jacobian, roots * y)
+            return Solved(u, None if jacobian is None else dy)
 
         if self.is_whole:
             return Factor(lambda a, b, _: direct(a, b), True, diagonal)
@@ -120,5 +131,7 @@ class Sparse(PyTreeNode, NewtonSystem):
         # Both triangles are given, and fall on one.
         top = scale[self.pairs[0]] * hessian.matrix * scale[self.pairs[1]] / 2
         ones = jnp.ones_like(scale, shape=sum(self.sizes[1:]))
-        entries = jnp.concatenate([diagonal, -ones, top, *lower])
+        # A cone's variable has no curvature, and may be eliminated before its rows.
+        free = jnp.full_like(scale, rounding.epsilon(scale) ** 0.5, shape=self.sizes[0] - len(scale))
+        entries = jnp.concatenate([diagonal, free, -ones, top, *lower])
         return decompose(self.plan, jnp.pad(entries, (0, self.plan.slots.size - entries.size)))

@@ -36,7 +36,7 @@ def is_separable(function: Any) -> bool:
 
 
 class Matrix(PyTreeNode):
-    """``x -> A x``.
+    """``x -> A x``, which ignores any variables that were added after its own.
 
     As a pytree it holds an operator that depends on the shape alone, so that problems stack. A
     sparse matrix is only expanded to that if it has to be. Until then it has its ``entries``.
@@ -78,7 +78,7 @@ class Matrix(PyTreeNode):
         return super()._flatten()
 
     def __call__(self, x: Any) -> Array:
-        return self.operator.matvec(ravel_pytree(x)[0])
+        return self.operator.matvec(ravel_pytree(x)[0][: self.shape[1]])
 
     def laid_out(self, layout: Listed | None) -> "Matrix":
         """In the layout of its entries, if it has them."""

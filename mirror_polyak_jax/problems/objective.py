@@ -110,6 +110,10 @@ class Objective(AbstractProblem):
         output = self.function(x)
         return jnp.asarray(output[0] if self.has_aux else output, self.dtype)
 
+    def aux(self) -> Any:
+        """The function whose second result is ``aux``, if there is one."""
+        return self.function if self.has_aux else None
+
     def evaluate(self, points: Sequence[Point]) -> tuple[Array, list[Array]]:
         """The objective, and the gradient of ``smooth_value`` in each leaf."""
         value, gradient = jax.value_and_grad(self.smooth_value)(self._variables(points))

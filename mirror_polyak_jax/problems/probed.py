@@ -16,6 +16,7 @@ from mirror_polyak_jax.core.programs import constants_within
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.geometry.sets.box import Box
+from mirror_polyak_jax.interior.product import Blocks
 from mirror_polyak_jax.newton import system_for
 from mirror_polyak_jax.newton.system import Guess, Hessian, NewtonSystem
 from mirror_polyak_jax.problems.base import Answer
@@ -116,13 +117,13 @@ class Probed(Objective):
 
     def with_sparsity(self) -> Self:
         """With a sparse Newton system if that is the cheaper one. Index arrays must be concrete."""
-        return self._replace(sparsity=self._sparsity(self.functions, 0, True))
+        return self._replace(sparsity=self._sparsity(self.functions, 0, True, Blocks()))
 
-    def _sparsity(self, functions: list[Any], rows: int, has_links: bool) -> Sparsity | None:
+    def _sparsity(self, functions: list[Any], rows: int, has_links: bool, cones: Blocks) -> Sparsity | None:
         if not has_fast_loops() or self.size > _MOST_READ:
             return None
         budget = self.system.cost(self.size, rows)
-        return find_sparsity(functions, self.maps, self.x0, budget, has_links)
+        return find_sparsity(functions, self.maps, self.x0, budget, has_links, cones)
 
     def curved_terms(self, x: Array, y: Any, is_elastic: Any = False) -> Array:
         """The Lagrangian, up to an affine function. If it ``is_elastic``, it has no objective."""

@@ -19,7 +19,10 @@ from mirror_polyak_jax.data.entries import Listed
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.geometry.sets.box import Box
 from mirror_polyak_jax.geometry.sets.simplex import Simplex
+from mirror_polyak_jax.interior.product import Blocks
+from mirror_polyak_jax.interior.second_order import SecondOrder
 from mirror_polyak_jax.newton.elimination import COLUMN_COST, ENTRY_COST, plan
+from mirror_polyak_jax.newton.low_rank import LowRank
 from mirror_polyak_jax.newton.sparse import Sparse
 from mirror_polyak_jax.problems.functions import Matrix
 from mirror_polyak_jax.reading import Reading, read
@@ -104,7 +107,7 @@ class _Part(NamedTuple):
 
 
 def find_sparsity(
-    functions: Sequence[Any], maps: Sequence[Geometry], x0: Any, budget: float, has_links: bool
+    functions: Sequence[Any], maps: Sequence[Geometry], x0: Any, budget: float, has_links: bool, cones: Blocks
 ) -> Sparsity | None:
     """``functions`` has the objective, or the matrix of its Hessian, and then the blocks of rows.
 
@@ -112,6 +115,8 @@ def find_sparsity(
     """
     sets = [None if m.is_cone else m.constraint or Box for m in maps]
     if budget < _LEAST_COST or not all(s is Box or isinstance(s, Box | Simplex) for s in sets):
+        return None
+    if any(block.kind is not SecondOrder for block in cones):
         return None
     parts = tuple(map(_Part.of, functions))
     given = sum(math.prod(part.shape) for part in parts if part and not part.indices)
@@ -121,11 +126,11 @@ def find_sparsity(
         (leaf.shape, isinstance(own, Simplex), getattr(own, "axis", None))
         for leaf, own in zip(jax.tree.leaves(x0), sets, strict=True)
     )
-    return _analysed(parts, leaves, budget, has_links)
+    return _analysed(parts, leaves, budget, has_links, cones)
 
 
 @functools.lru_cache(maxsize=16)
-def _analysed(parts: Any, leaves: Any, budget: float, has_links: bool) -> Sparsity | None:
+def _analysed(parts: Any, leaves: Any, budget: float, has_links: bool, cones: Blocks) -> Sparsity | None:
     size = sum(math.prod(shape) for shape, *_ in leaves)
     patterns = [p.reading and p.patterns(has_links or k > 0) for k, p in enumerate(parts)]
     hessians = [own.hessian() for own in patterns if own]
@@ -142,7 +147,9 @@ def _analysed(parts: Any, leaves: Any, budget: float, has_links: bool) -> Sparsi
     rows = _joined(first + own.row for first, own in zip(firsts, jacobians, strict=False))
     columns, count = _joined(own.col for own in jacobians), max(int(firsts[-1]), 1)
     members, owners = _simplices(leaves)
-    sizes = size, count, int(owners.max(initial=-1)) + 1
+    low_rank = LowRank(cones, rows, columns, (count, size)) if cones else None
+    more = 0 if low_rank is None else len(low_rank.heads)
+    sizes = size + more, count + more, int(owners.max(initial=-1)) + 1
     order = sum(sizes)
     if ENTRY_COST * (hessian.nnz / 2 + len(rows)) + COLUMN_COST * order > budget:
         return None
@@ -152,13 +159,14 @@ def _analysed(parts: Any, leaves: Any, budget: float, has_links: bool) -> Sparsi
     # Unless it is a programme, each step takes a product for each colour.
     if any(p.reading and p.reading.structure.degree > 1 + (p is parts[0]) for p in parts):
         budget -= _PRODUCT_COST * size * sum(sum(c.counts) for c in (colouring, *colourings) if c)
-    i = _joined([np.arange(order), hessian.row, size + count + owners, size + rows])
-    j = _joined([np.arange(order), hessian.col, members, columns])
-    if (found := plan(i, j, order, size, budget)) is None:
+    lower = (rows, columns) if low_rank is None else (low_rank.rows, low_rank.columns)
+    i = _joined([np.arange(order), hessian.row, sum(sizes[:2]) + owners, sizes[0] + lower[0]])
+    j = _joined([np.arange(order), hessian.col, members, lower[1]])
+    if (found := plan(i, j, order, sizes[0], budget)) is None:
         return None
     links = tuple(tuple(own.links) if own else () for own in patterns)
     pairs = _joined([hessian.row]), _joined([hessian.col])
-    system = Sparse(found, pairs, colouring, (members, owners), sizes, tuple(map(bool, links)))
+    system = Sparse(found, pairs, colouring, (members, owners), low_rank, sizes, tuple(map(bool, links)))
     with jax.core.eval_context():
         layouts = [
             Listed(own.row, own.col, own.shape) if part.indices and not part.reading else None

@@ -48,6 +48,7 @@ _SQUARE = (2, 2), (3, 3), (6, 6)
 COMPOSITES = (
     Composite(nn.logsumexp, functools.partial(_logsumexp, keepdims=False), has_axis=True),
     Composite(functools.partial(nn.logsumexp, keepdims=True), _logsumexp, has_axis=True),
+    Composite(_logsumexp, _logsumexp, has_axis=True),
     Composite(nn.log_softmax, lambda x, axis: x - _logsumexp(x, axis), has_axis=True),
     Composite(nn.softmax, lambda x, axis: jnp.exp(x - _logsumexp(x, axis)), has_axis=True),
     Composite(

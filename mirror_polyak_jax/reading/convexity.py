@@ -22,7 +22,7 @@ from mirror_polyak_jax.reading.facts import Facts, Outer
 from mirror_polyak_jax.reading.flows import MOST_ENTRIES
 from mirror_polyak_jax.reading.graph import Node, below, concrete, evaluate
 from mirror_polyak_jax.reading.patterns import Patterns
-from mirror_polyak_jax.reading.pieces import Pieces, combined
+from mirror_polyak_jax.reading.pieces import Chains, tolerance_of
 from mirror_polyak_jax.reading.rules import Kind, rule_for
 from mirror_polyak_jax.reading.structure import structures
 
@@ -32,13 +32,17 @@ _SORTED = {"sort": 0, "eigh": 1, "top_k": 0, "svd": 0}
 _MOST_QUADRATICS = 100
 
 
+def is_sorted(node: Node) -> bool:
+    is_plain = len(node.inputs) == 1 and not node.params.get("subset_by_index")
+    is_values = is_plain and _SORTED.get(node.name, -1) == node.params.get("result")
+    return is_values and node.inputs[0].aval.dtype.kind == "f"
+
+
 class Convexity:
     """``known`` has the data's values, and ``ranges`` the variables' facts.
 
-    ``points`` gives feasible values of the variables, on which a matrix is tested.
-
-    Attributes:
-        chains: For each node, the one that it is a piecewise polynomial of, and that polynomial.
+    ``points`` gives feasible values of the variables, on which a matrix is tested. ``signs`` are
+    the facts of constants whose values are not given.
     """
 
     def __init__(
@@ -47,13 +51,15 @@ class Convexity:
         known: dict[Node, Any],
         ranges: dict[Node, Facts],
         points: Callable[[], Any],
+        signs: dict[Node, Facts] | None = None,
     ) -> None:
         self.root, self.known, self.points, self.variables = root, known, points, list(ranges)
         self.facts, self.structures = dict(ranges), structures(root)
-        self.chains: dict[Node, tuple[Node, Pieces]] = {}
+        self.facts |= signs or {}
+        self.chains = Chains(root, self.of)
         sources: dict[Node, Node] = {}  # The node that each is affine in.
         for node in below(root):
-            self.chains[node], sources[node] = self._chain(node), node
+            sources[node] = node
             if node in ranges or not node.moves:
                 continue
             rule, own = rule_for(node), {sources[part] for part in node.moving}
@@ -78,45 +84,26 @@ class Convexity:
             node = unknown[0]
         return node
 
+    def is_tip(self, node: Node) -> bool:
+        """Whether it is a root of something that only touches 0, as a norm is."""
+        inner = self.of(node.inputs[0])
+        is_root = rule_for(node).kind is Kind.ROOT
+        return is_root and inner.low == 0 and inner.power > 1 == self.of(node).power
+
     def kinks(self) -> list[Node]:
-        def is_smooth(node: Node) -> bool:
-            (base, pieces), tolerance = self.chains[node], _tolerance(node)
-            return base is not node and not any(pieces.jumps(k, tolerance).any() for k in (0, 1))
-
-        def is_kink(node: Node) -> bool:
-            kind, inner = rule_for(node).kind, self.of(node.inputs[0])
-            is_norm = (
-                kind is Kind.ROOT and inner.low == 0 and inner.power > 1 == self.of(node).power
-            )
-            is_rough = kind is Kind.KINKED or is_norm or node.name in _SORTED
-            return is_rough and node.aval.dtype != bool and not is_smooth(node)
-
-        nodes = below(self.root, lambda n: [self.chains[n][0]] if is_smooth(n) else n.moving)
-        return [node for node in nodes if node.moving and is_kink(node)]
-
-    def _chain(self, node: Node) -> tuple[Node, Pieces]:
-        own, bases = (node, Pieces.whole(0, 1)), {self.chains[part][0] for part in node.moving}
-        kinds = {getattr(part.aval, "dtype", np.dtype(int)).kind for part in (node, *node.moving)}
-        if len(bases) != 1 or not kinds <= {"f", "b"} or node.name in ("effect", "dot_general"):
-            return own
-        if node.name == "convert_element_type" and node.aval.dtype == bool:
-            return own
-        operands = []
-        for part in node.inputs:
-            low, high = (0, 0) if part.moves else self.of(part)[2:4]
-            if low != high or not np.isfinite(low):
-                return own
-            operands.append(self.chains[part][1] if part.moves else Pieces.whole(low))
-        operands += [Pieces.whole(node.params["y"])] if node.name == "integer_pow" else []
-        pieces = combined(node.name, operands)
-        return own if pieces is None else (bases.pop(), pieces)
+        return [
+            node
+            for node in self.chains.outside_smooth(self.root)
+            if node.aval.dtype != bool
+            and (rule_for(node).kind is Kind.KINKED or node.name in _SORTED or self.is_tip(node))
+        ]
 
     def _piecewise(self, node: Node) -> Facts:
         base, pieces = self.chains[node]
         # A choice would hide the NaN that marks the edge of a domain.
         if base is node or (len(pieces.breaks) and self._may_be_nan(base)):
             return Facts()
-        outer, low, high = pieces.outer(*self.of(base)[2:4], _tolerance(node))
+        outer, low, high = pieces.outer(*self.of(base)[2:4], tolerance_of(node))
         return outer.of(self.of(base))._replace(low=low, high=high)
 
     def _may_be_nan(self, root: Node) -> bool:
@@ -127,7 +114,7 @@ class Convexity:
 
     def _sorted(self, node: Node, source: Node) -> Facts:
         """A weighted sum of sorted values is convex if larger ones have no smaller weights."""
-        if _SORTED.get(source.name, -1) != source.params.get("result"):
+        if not is_sorted(source):
             return Facts()
         with jax.core.eval_context():
             zeros = jnp.zeros(source.shape, source.aval.dtype)
@@ -147,10 +134,10 @@ class Convexity:
         if node.name not in ("reduce_sum", "reduce_max", "reduce_min"):
             return Facts()
         base, pieces = self.chains[node.inputs[0]]
-        if base.name not in ("eigh", "svd") or base.params["result"] != _SORTED[base.name]:
+        if base.name not in ("eigh", "svd") or not is_sorted(base):
             return Facts()
         is_singular, axes = base.name == "svd", node.params["axes"]
-        outer, low, high = pieces.outer(0 if is_singular else -np.inf, np.inf, _tolerance(node))
+        outer, low, high = pieces.outer(0 if is_singular else -np.inf, np.inf, tolerance_of(node))
         is_whole = self.of(base.inputs[0]).is_affine and len(base.shape) - 1 in axes
         convex = outer.convex and node.name != "reduce_min" and (outer.rises or not is_singular)
         concave = outer.concave and node.name != "reduce_max" and (outer.falls or not is_singular)
@@ -212,8 +199,3 @@ def _quadratic(pattern: Any, value: Any, gradient: np.ndarray, entries: np.ndarr
     if is_semidefinite(whole):
         return Facts(True, not entries.any(), 0, np.inf, 2)
     return Facts(is_semidefinite(hessian), is_semidefinite(-hessian))
-
-
-def _tolerance(node: Node) -> float:
-    is_float = getattr(node.aval, "dtype", np.dtype(int)).kind == "f"
-    return rounding.SUM * rounding.epsilon(node.aval) if is_float else 0

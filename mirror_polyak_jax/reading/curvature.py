@@ -62,6 +62,14 @@ def smallest(node: Node, of: Of) -> Facts:
     return facts.negated(facts.largest(*(facts.negated(of(part)) for part in node.inputs)))
 
 
+def atom(node: Node, of: Of) -> Facts:
+    """For a kink that is marked to be lifted. A norm rises only with what is not negative."""
+    own, f = node.params["atom"], of(node.inputs[0])
+    rises = own.rises and (own.cone is None or f.low >= 0)
+    low = 0 if own.is_positive or (rises and f.low >= 0) else -INF
+    return Facts(f.is_affine or (rises and f.convex), low=low) | Facts()
+
+
 def modulus(node: Node, of: Of) -> Facts:
     return Facts(of(node.inputs[0]).is_affine, low=0)
 

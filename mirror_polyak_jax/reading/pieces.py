@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from mirror_polyak_jax.reading.facts import Outer
+from mirror_polyak_jax.core import rounding
+from mirror_polyak_jax.reading.facts import Facts, Outer
+from mirror_polyak_jax.reading.graph import Node, below
 
 # Chains that are longer than any loss is are left to the other rules.
 _MOST_DEGREE, _MOST_BREAKS = 4, 32
@@ -85,10 +87,51 @@ class Pieces(NamedTuple):
         return Outer(*signs), min(values, default=-np.inf), max(values, default=np.inf)
 
 
-def combined(name: str, operands: list[Pieces]) -> Pieces | None:
+class Chains(dict[Node, tuple[Node, Pieces]]):
+    """For each node, the one that it is a piecewise polynomial of, and that polynomial.
+
+    ``of`` gives the facts of a constant.
+    """
+
+    def __init__(self, root: Node, of: Callable[[Node], Facts]) -> None:
+        for node in below(root):
+            self[node] = self._chain(node, of) or (node, Pieces.whole(0, 1))
+
+    def _chain(self, node: Node, of: Callable[[Node], Facts]) -> tuple[Node, Pieces] | None:
+        bases = {self[part][0] for part in node.moving}
+        kinds = {getattr(part.aval, "dtype", np.dtype(int)).kind for part in (node, *node.moving)}
+        if len(bases) != 1 or not kinds <= {"f", "b"} or node.name not in _OPERATIONS:
+            return None
+        if node.name == "convert_element_type" and node.aval.dtype == bool:
+            return None
+        operands = []
+        for part in node.inputs:
+            low, high = (0, 0) if part.moves else of(part)[2:4]
+            if low != high or not np.isfinite(low):
+                return None
+            operands.append(self[part][1] if part.moves else Pieces.whole(low))
+        operands += [Pieces.whole(node.params["y"])] if node.name == "integer_pow" else []
+        pieces = _combined(node.name, operands)
+        return None if pieces is None else (bases.pop(), pieces)
+
+    def is_smooth(self, node: Node) -> bool:
+        """Whether it is a chain with a continuous slope."""
+        (base, pieces), tolerance = self[node], tolerance_of(node)
+        return base is not node and not any(pieces.jumps(k, tolerance).any() for k in (0, 1))
+
+    def outside_smooth(self, root: Node) -> list[Node]:
+        """The operations that are not only part of such chains."""
+        nodes = below(root, lambda n: [self[n][0]] if self.is_smooth(n) else n.moving)
+        return [node for node in nodes if node.moving and not self.is_smooth(node)]
+
+
+def tolerance_of(node: Node) -> float:
+    is_float = getattr(node.aval, "dtype", np.dtype(int)).kind == "f"
+    return rounding.SUM * rounding.epsilon(node.aval) if is_float else 0
+
+
+def _combined(name: str, operands: list[Pieces]) -> Pieces | None:
     """None if that is no piecewise polynomial."""
-    if name not in _OPERATIONS:
-        return None
     breaks = np.unique(np.concatenate([operand.breaks for operand in operands]))
     if name in (*_TESTS, "abs", "max", "min"):
         a, b = [*operands, Pieces.whole(0)][:2]

@@ -81,6 +81,7 @@ _TABLE = {
     "reduce_prod cumprod cumlogsumexp": Rule(Kind.SMOOTH, flows.reduced),
     "slogdet det inv solve cholesky triangular_solve": Rule(Kind.SMOOTH, flows.dense),
     "eigh svd": Rule(Kind.UNKNOWN, flows.dense),
+    "kink": Rule(Kind.KINKED, flows.dense, by.atom),
     "abs": Rule(Kind.KINKED, flows.entrywise, by.scalar(*ABSOLUTE)),
     "max": Rule(Kind.KINKED, flows.entrywise, by.largest),
     "min": Rule(Kind.KINKED, flows.entrywise, by.smallest),

@@ -14,12 +14,12 @@ from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.function import TracedFunction
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.methods.handover import Handover
+from mirror_polyak_jax.problems.constrained.lifting import range_of
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.objective import Objective
 from mirror_polyak_jax.problems.probed import Probed
 from mirror_polyak_jax.reading import Reading
 from mirror_polyak_jax.reading.convexity import Convexity
-from mirror_polyak_jax.reading.facts import Facts
 from mirror_polyak_jax.reading.graph import Node
 from mirror_polyak_jax.reading.rules import RULES
 from mirror_polyak_jax.solvers.entry import as_problem, with_method
@@ -104,7 +104,7 @@ def _judged(
         node: np.asarray(checks.fetch(a), node.aval.dtype) for node, a in data if _is_number(a)
     }
     leaves = list(zip(problem.maps, jax.tree.leaves(problem.x0), strict=True))
-    ranges = dict(zip(reading.variables, (_range(*leaf) for leaf in leaves), strict=True))
+    ranges = dict(zip(reading.variables, (range_of(*leaf) for leaf in leaves), strict=True))
     found = Convexity(reading.root, known, ranges, lambda: _points(leaves))
     facts = found.of(reading.root)
     holds = facts.convex >= convex and facts.concave >= concave
@@ -120,13 +120,6 @@ def _judged(
 def _is_number(value: Any) -> bool:
     is_key = jax.dtypes.issubdtype(jnp.result_type(value), jax.dtypes.extended)
     return not (checks.is_traced(value) or is_key)
-
-
-def _range(m: Geometry, x: Any) -> Facts:
-    if any(map(checks.is_traced, jax.tree.leaves(m))):
-        return Facts(True, True)
-    lower, upper = jax.device_get(m.bounds(jnp.zeros(x.shape, x.dtype)))
-    return Facts(True, True) | Facts(low=lower.min(initial=np.inf), high=upper.max(initial=-np.inf))
 
 
 def _points(leaves: list[tuple[Geometry, Any]]) -> list[Any]:

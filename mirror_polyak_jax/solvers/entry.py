@@ -11,8 +11,11 @@ from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.compilation import is_transformed_eagerly, jit
 from mirror_polyak_jax.core.varying import vary, varying_axes
 from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
+from mirror_polyak_jax.methods.barrier.method import Barrier
 from mirror_polyak_jax.methods.base import Method
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Problem
+from mirror_polyak_jax.problems.constrained.epigraph import Epigraph
+from mirror_polyak_jax.problems.constrained.lifting import lift_kinks
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.constrained.rows import Rows
 from mirror_polyak_jax.problems.objective import Objective, trace_objective
@@ -94,11 +97,12 @@ def minimize(
     stored = None if resume is None else checkpoint.as_stored(resume)
     others = f_min, modulus, method, rtol, atol, max_steps, stored
     problem = as_problem(fun, x0, args, mirror, penalty, constraints, has_aux, others)
-    problem, method = with_method(problem._replace(f_min=f_min, modulus=modulus), method)
-    problem = _with_start(problem, warm_start, resume)
+    has_rows = isinstance(problem, Constrained)
+    problem = _with_start(problem._replace(f_min=f_min, modulus=modulus), warm_start, resume)
+    problem, method = with_method(problem, method)
     options = Options(problem.dtype, rtol, atol, max_steps, history, progress)
     solution = _solve(problem, method, options, stored)
-    if constraints is not None and not isinstance(problem, Constrained):
+    if constraints is not None and not has_rows:
         solution = dataclasses.replace(solution, multipliers=constraints)
     return warn_on_failure(solution)
 
@@ -120,7 +124,10 @@ def as_problem(
 
 
 def with_method(problem: Objective, method: Method | None) -> tuple[Objective, Method]:
-    """One that takes Newton steps may get a sparse system."""
+    """One that takes Newton steps may get its kinks lifted, and a sparse system."""
+    may_lift = problem.f_min is None and (method is None or type(method) is Barrier)
+    if may_lift and isinstance(lifted := lift_kinks(problem), Epigraph):
+        return lifted, Barrier()
     method = method_for(problem, method)
     if isinstance(problem, Constrained):
         return problem.with_sparsity(), method

@@ -43,8 +43,8 @@ def store(driver: Driver, run: Run, solution: Solution) -> dict[str, Any]:
     best = Answer(solution.x, solution.dual, solution.intercept)
     last = finite_part(driver.problem.answer(run.loop.current.points))._replace(x=solution.x_last)
     last = last._replace(dual=best.dual) if last.dual is None else last
-    best, last = map(driver.original.to_user, (best, last))
-    stable = checkpoint.Stable(best, last, solution.x_average, solution.steps)
+    best, last, average = map(driver.original.to_user, (best, last, Answer(solution.x_average)))
+    stable = checkpoint.Stable(best, last, average.x, solution.steps)
     # A solve with constraints may return a point near the best one, whose value differs.
     value = solution.value if solution.multipliers is None else run.loop.records.score.value
     return checkpoint.flatten(stable, _pack(driver, _Cache(run, value, solution.gap)))
@@ -52,7 +52,7 @@ def store(driver: Driver, run: Run, solution: Solution) -> dict[str, Any]:
 
 def restore(driver: Driver, stored: dict[str, Any]) -> Run:
     start = driver.problem.start()
-    answer, steps = driver.problem.answer(start), jnp.zeros((), jnp.int32)
+    answer, steps = driver.original.to_user(driver.problem.answer(start)), jnp.zeros((), jnp.int32)
     stable = checkpoint.read_stable(checkpoint.Stable(answer, answer, answer.x, steps), stored)
 
     def fresh_cache() -> _Cache:
@@ -71,7 +71,8 @@ def restore(driver: Driver, stored: dict[str, Any]) -> Run:
 
 def _rebuilt(driver: Driver, stable: checkpoint.Stable) -> Run:
     problem, certificate = driver.problem, driver.certificate
-    answers = (driver.original.to_user(answer, inverse=True) for answer in stable[:2])
+    stored = stable.best, stable.last, Answer(stable.average)
+    *answers, average = (driver.original.to_user(answer, inverse=True) for answer in stored)
     points = jax.tree.map(lambda *p: jnp.stack(p), problem.start(), *map(problem.points, answers))
     scored = lax.map(driver.assess, points)  # One program for all three.
     start, best, last = (jax.tree.map(lambda a, k=k: a[k], scored) for k in range(3))
@@ -79,7 +80,7 @@ def _rebuilt(driver: Driver, stable: checkpoint.Stable) -> Run:
     records = update_records(first_records(certificate, best), loop.records)[0]
     records = select(best.score.is_finite, records, loop.records)
     settling = StoppingRule(certificate, driver.options, first).start(best, records)
-    kept = {"steps": stable.steps, "last": stable.last.x, "average": stable.average}
+    kept = {"steps": stable.steps, "last": answers[1].x, "average": average.x}
     return Run(first, loop._replace(records=records, settling=settling, **kept))
 
 

@@ -86,17 +86,18 @@ def _finish(
     answer = Answer(solution.x, solution.dual, solution.intercept)
     result = Result(answer, solution.value, (solution.x_last, solution.x_average))
     result = differentiable(method.formulate(problem), result, solution.converged, nominal)
-    function = problem.function if isinstance(problem, Objective) and problem.has_aux else None
+    function = problem.aux() if isinstance(problem, Objective) else None
     sound = (solution.status != Status.NON_FINITE) & (solution.status != Status.INVALID_INPUT)
+    answer, last, average = map(problem.to_user, (result.answer, *map(Answer, result.estimates)))
     return dataclasses.replace(
         solution,
-        **problem.to_user(result.answer)._asdict(),
-        multipliers=None if solution.multipliers is None else result.answer.dual,
+        **answer._asdict(),
+        multipliers=None if solution.multipliers is None else answer.dual,
         centred_intercept=result.answer.intercept,
         value=result.value,
-        x_last=result.estimates[0],
-        x_average=result.estimates[1],
-        aux=function and aux_of(function, result.answer.x, sound),
+        x_last=last.x,
+        x_average=average.x,
+        aux=function and aux_of(function, answer.x, sound),
     )
 
 

@@ -14,6 +14,8 @@ from jax import Array, lax
 from mirror_polyak_jax.core.linalg import Linear, hessian_product
 from mirror_polyak_jax.core.numerics import clamp, divide, dot, largest_entry
 from mirror_polyak_jax.core.rounding import SUM, epsilon
+from mirror_polyak_jax.data.bordered import Bordered
+from mirror_polyak_jax.data.entries import Listed
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.geometry.sets.box import Box
@@ -123,7 +125,7 @@ class Constrained(Probed):
             not self.is_quadratic or self.system.cost(self.size, self.rows.size) > _SLOW_STEP
         )
         functions = [function.as_matrix() if is_given else function, *blocks]
-        found = None if self.rows.cones else self._sparsity(functions, self.rows.size, has_links)
+        found = self._sparsity(functions, self.rows.size, has_links, self.rows.cones)
         if found is None:
             return self
         function, *blocks = (
@@ -308,11 +310,11 @@ def _prepare(problem: Constrained) -> Prepared:
         if problem.has_affine_rows
         else jnp.where(room < jnp.inf, room, jnp.maximum(misses, misses == 0))
     )
-    is_constant = problem.has_affine_rows and (jacobian.array is not None or bool(problem.sparsity))
+    is_formed = jacobian.array is not None or isinstance(jacobian, Listed | Bordered)
     return Prepared(
         lower,
         upper,
-        jacobian if is_constant else None,
+        jacobian if problem.has_affine_rows and is_formed else None,
         hessian,
         gradient,
         units,

@@ -130,7 +130,7 @@ class Rows(PyTreeNode):
 
         def of_block(block: Any) -> Array:
             if (matrix := _matrix_of(block)) is not None:
-                return matrix
+                return jnp.pad(matrix, ((0, 0), (0, flat.size - matrix.shape[1])))
             products = products_of(block)
             if (rows := products.shape[0]) <= flat.size:
                 return jax.vmap(products.rmatvec)(jnp.eye(rows, dtype=dtype))

@@ -16,6 +16,7 @@ from jax import Array
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.loops import fori_loop
 from mirror_polyak_jax.core.numerics import divide, matmul, mean_log
+from mirror_polyak_jax.data.bordered import Bordered
 from mirror_polyak_jax.data.entries import Listed
 from mirror_polyak_jax.data.operators import Operator
 
@@ -39,8 +40,12 @@ def proportions(jacobian: Operator, counts: Array, gradient: Array, curvature: A
     own = jnp.stack([jnp.where(curvature > 0, 0, jnp.abs(gradient)), jnp.sqrt(curvature)])
     units = jnp.ones_like(gradient)
     if jacobian.array is not None:
-        entries = jnp.concatenate([jnp.abs(jacobian.array) * counts[:, None], own])
-        units = _geometric(entries, lambda reduce, a, axis: reduce(a, axis), jnp.expand_dims)
+        units = _geometric_of_array(jacobian.array, counts, own)
+    elif isinstance(jacobian, Bordered):  # A local variable is as large as its rows' other terms.
+        units = _geometric_of_array(jacobian.kept.array, counts, own[:, : jacobian.kept.shape[1]])
+        squares = map(jacobian.layout.gather, (jacobian.kept.row_squares(units**2), jacobian.own**2))
+        local = jnp.sqrt(divide(*squares))
+        units = jnp.concatenate([units, jnp.where(local > 0, local, jnp.exp(mean_log(local)))])
     elif isinstance(jacobian, Listed):
         units = _geometric_of_list(jacobian, counts, own)
 
@@ -66,6 +71,11 @@ def _geometric(entries: Array, gather: Callable[..., Array], spread: Callable[..
         return divide(gather(jnp.sum, shifted, axis), counts[axis])
 
     return jnp.exp(-fori_loop(_GEOMETRIC_PASSES, lambda _, e: mean(mean(e, 1), 0), 0 * counts[0]))
+
+
+def _geometric_of_array(matrix: Array, counts: Array, own: Array) -> Array:
+    entries = jnp.concatenate([jnp.abs(matrix) * counts[:, None], own])
+    return _geometric(entries, lambda reduce, a, axis: reduce(a, axis), jnp.expand_dims)
 
 
 def _geometric_of_list(jacobian: Listed, counts: Array, own: Array) -> Array:
