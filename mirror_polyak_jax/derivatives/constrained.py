@@ -5,7 +5,9 @@ With the Lagrangian's gradient ``G`` and the set's proximal map ``P``, a solutio
     x = P(x - eta G(x, y)),        c(x) = side on the active rows,        y = 0 on the others.
 
 Their linearisation is the interior-point method's own system, with the Jacobian of ``P`` in place
-of the cones. Its proximal terms let dependent rows be factorised, and refinement removes them.
+of the cones. In a curved cone a row may be active in part: with the Jacobian ``Q`` of what the
+projection takes from ``c + unit y``, the change in ``y`` is ``Q w`` and that in ``c`` is
+``unit (w - Q w)``. The system's proximal terms let dependent rows be factorised, and refinement removes them.
 """
 
 import functools
@@ -25,9 +27,9 @@ from mirror_polyak_jax.derivatives.linear_solve import System
 from mirror_polyak_jax.derivatives.motion import Motion, Result
 from mirror_polyak_jax.derivatives.optimality import Conditions
 from mirror_polyak_jax.newton.system import KKT
+from mirror_polyak_jax.newton.turned import turned
 from mirror_polyak_jax.problems.base import Answer, Block
 from mirror_polyak_jax.problems.constrained.problem import Constrained
-from mirror_polyak_jax.problems.constrained.units import row_sizes
 
 _LEAST_REFINEMENTS, _MOST_REFINEMENTS = 12, 50
 
@@ -50,7 +52,8 @@ class _Active:
     """What is held fixed: the active set, and a solver for the system near it.
 
     Attributes:
-        rows: Which rows are active.
+        rows: Which rows are active, outside the curved cones.
+        unit: With ``shifted = c + unit y``, that says which parts of those cones are.
         argument: That of the proximal map, which says which bounds and zeros are.
         is_stationary: Whether the gradient agrees that the point is optimal. At a kink it does not.
     """
@@ -63,8 +66,12 @@ class _Active:
         curvature = jnp.maximum(hessian.diagonal, 0)
         sizes, rows, cost = problem.scales(x, y, g - jacobian.rmatvec(y), curvature, jacobian)
         # Of a row's slack and its multiplier, one is next to 0 in their natural units.
-        self.rows = jnp.abs(y) * rows**2 > cost * jnp.abs(_excess(problem, variables, y))
+        excess, cones, self.unit = _excess(problem, variables, y), problem.rows.cones, rows**2 / cost
+        self.rows = jnp.abs(y) * self.unit > jnp.abs(excess)
         self.rows |= problem.prepared.lower == problem.prepared.upper
+        self.shifted = excess + self.unit * y
+        bases = [block.kind.outward_shares(block.read(self.shifted)) for block in cones]
+        shares, into, back = basis = cones.joined(self.rows.astype(x.dtype), bases)
         natural = divide(cost, sizes**2, 1)
         self.eta = eta = at.stepsizes(x, g, curvature + natural)
         self.argument = x - eta * g
@@ -82,7 +89,9 @@ class _Active:
         # A row counts by its entries that can move. The others may be far larger.
         # A row whose entries are all held still needs a length, a few digits below theirs.
         moves = jnp.where(is_held, eps**0.25, jnp.ones_like(x))
-        self.lengths = jnp.where(self.rows, row_sizes(jacobian, moves * jnp.sqrt(eta)), 0)
+        lengths = problem.row_sizes(jacobian, moves * jnp.sqrt(eta))
+        self.lengths = jnp.where(cones.pooled(shares) > 0, lengths, 0)
+        softness = shares * eps**0.4 * self.lengths**2 + (1 - shares) * self.unit
         # The two powers of eps multiply to eps: the floor stays above the rounding of B'WB,
         # and each round of refinement gains 0.4 of the digits.
         kkt = KKT(
@@ -94,11 +103,16 @@ class _Active:
             lambda z: free(z - free(z)) + jnp.where(is_held, z, eps**0.6 * z),
             jnp.where(is_held, 0, unit),
             False,
-            jacobian,
-            divide(eps**-0.4, self.lengths**2),
+            turned(jacobian, basis) if cones else jacobian,
+            divide(shares, softness),
         )
         factor = problem.system.factorize(kkt, True)
-        self.solve = lambda a, b: factor.solve(a, b, eps**0.25)[:2]
+
+        def solve(a: Array, b: Array) -> tuple[Array, Array]:
+            u, dy, *_ = factor.solve(a, divide(into(b), shares), eps**0.25)
+            return u, back(divide(dy, shares))
+
+        self.solve = solve
 
     def refined(self, usable: Array, operator: Linear, both: Array) -> Array:
         """The solution, with NaN for ``x`` or the multipliers if they are not unique."""
@@ -160,12 +174,17 @@ def _with_constraints_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
     system: System = at.system(hessian, argument, eta)
     push = jax.linearize(problem.values, w)[1]
     pull = jax.linear_transpose(push, w)
+    shifted = _excess(problem, x, y) + active.unit * y
+    shifted = active.shifted + (shifted - lax.stop_gradient(shifted))
+    outward = jax.linearize(
+        lambda v: v - problem.rows.cones.projected(jnp.where(active.rows, 0, v), v), shifted
+    )[1]
 
     def operator(unknowns: Array) -> Array:
         z, dy = active.split(unknowns)
-        u, force = system.nearest(z), unit * pull(jnp.where(active.rows, dy, 0))[0]
+        u, force = system.nearest(z), unit * pull(outward(dy))[0]
         top = system.nearest(z - u + system.hessian(u) + force)
-        return jnp.concatenate([top, jnp.where(active.rows, push(unit * u), 0)])
+        return jnp.concatenate([top, outward(push(unit * u) - active.unit * (dy - outward(dy)))])
 
     slope = unit * motion.of(lambda p: _conditions(p, x, y).field(w))
     misses = motion.of(lambda p: _excess(p, x, y))
@@ -176,12 +195,12 @@ def _with_constraints_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
         slope += system.hessian(shift / unit) - shift / unit
         misses += push(shift)
         value += dot(jax.grad(at.value)(w), shift)
-    rhs = -jnp.concatenate([system.nearest(slope), jnp.where(active.rows, misses, 0)])
+    rhs = -jnp.concatenate([system.nearest(slope), outward(misses)])
     solver = functools.partial(active.refined, success)
     z, dy = active.split(lax.custom_linear_solve(operator, rhs, solver, symmetric=True))
 
     dx = at.unravel(motion.nan_unless(success, shift + unit * system.nearest(z)))
-    dy = problem.rows.unflatten(motion.nan_unless(success, jnp.where(active.rows, dy, 0)))
+    dy = problem.rows.unflatten(motion.nan_unless(success, outward(dy)))
     value = motion.nan_unless(success, value.astype(result.value.dtype))
     return result, Result(Answer(dx, dy), value, tuple(dx for _ in result.estimates))
 

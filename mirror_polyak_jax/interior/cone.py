@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core import rounding
-from mirror_polyak_jax.core.numerics import dot, soft_threshold
+from mirror_polyak_jax.core.numerics import divide, dot, soft_threshold
 
 
 class Pair(NamedTuple):
@@ -35,6 +35,11 @@ class Eigenbasis(NamedTuple):
     values: Array
     into: Callable[[Array], Array]
     back: Callable[[Array], Array]
+
+
+def share_below(a: Array, b: Array) -> Array:
+    """The divided difference of ``min(t, 0)`` between two eigenvalues."""
+    return divide(-jnp.minimum(a, 0) - jnp.minimum(b, 0), jnp.abs(a) + jnp.abs(b), 1)
 
 
 class Cone(abc.ABC):
@@ -138,6 +143,14 @@ class CurvedCone(Cone):
     @abc.abstractmethod
     def map_eigenvalues(function: Callable[[Array], Array], x: Array) -> Array:
         """``x`` with ``function`` applied to its eigenvalues, which are positive inside."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def outward_shares(x: Array) -> Eigenbasis:
+        """The Jacobian of what projecting onto the cone takes from ``x``.
+
+        Each of its eigenvectors belongs to two eigenvalues of ``x``, and has their ``share_below``.
+        """
 
     def argument(self, slack: Array) -> Array:
         return slack

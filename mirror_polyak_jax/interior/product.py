@@ -48,6 +48,24 @@ class Blocks(tuple[Block, ...]):
             others = block.write(others, block.kind.map_eigenvalues(lift, block.read(flat)))
         return others
 
+    def projected(self, others: Array, flat: Array) -> Array:
+        """The same with a ``least`` of 0, which may be differentiated."""
+        for block in self:
+            others = block.write(others, block.kind.map_eigenvalues(jax.nn.relu, block.read(flat)))
+        return others
+
+    def joined(self, others: Array, bases: list[Eigenbasis]) -> Eigenbasis:
+        """One for all rows, from that of each block and the values of the ``others``."""
+
+        def apply(functions: Any, flat: Array) -> Array:
+            for block, function in zip(self, functions, strict=True):
+                flat = block.write(flat, function(block.read(flat)))
+            return flat
+
+        values = apply([lambda _, own=basis.values: own for basis in bases], others)
+        maps = (functools.partial(apply, [basis[k] for basis in bases]) for k in (1, 2))
+        return Eigenbasis(values, *maps)
+
 
 class Product(Bounds):
     """A row in a block has the bounds 0 and infinity, and its cone's slack as the lower one's.
@@ -84,16 +102,7 @@ class Product(Bounds):
     def linearize(self) -> None:
         super().linearize()
         self.parts = self._each(lambda _, cone, pair: cone.at(pair, pair.slack), self.pair)
-        bases = [cone.eigenvectors() for cone in self.parts]
-
-        def apply(functions: Any, flat: Array) -> Array:
-            for block, function in zip(self.blocks, functions, strict=True):
-                flat = block.write(flat, function(block.read(flat)))
-            return flat
-
-        values, into, back = zip(*bases, strict=True)
-        diagonal = apply([lambda _, own=own: own for own in values], self.diagonal)
-        self.basis = Eigenbasis(diagonal, *(functools.partial(apply, a) for a in (into, back)))
+        self.basis = self.blocks.joined(self.diagonal, [cone.eigenvectors() for cone in self.parts])
 
     def eigenvectors(self) -> Eigenbasis:
         return self.basis

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core.numerics import divide, safe_sqrt
-from mirror_polyak_jax.interior.cone import CurvedCone, Eigenbasis, Pair
+from mirror_polyak_jax.interior.cone import CurvedCone, Eigenbasis, Pair, share_below
 
 
 class SecondOrder(CurvedCone):
@@ -40,23 +40,17 @@ class SecondOrder(CurvedCone):
         self.factor, self.w = sizes[1] / sizes[0], (_reflect(s) + z) / jnp.sqrt(2 + 2 * _dot(s, z))
 
     def eigenvectors(self) -> Eigenbasis:
-        """The first two are ``(1, u)`` and ``(1, -u)`` for the direction ``u`` of ``w[1:]``."""
-        tail = self.w[..., 1:]
-        length, first = jnp.sqrt(_dot(tail, tail)), jnp.zeros_like(tail).at[..., 0].set(1)
-        side = jnp.where(tail[..., :1] > 0, -1, jnp.ones_like(length))
-        normal = first - side * divide(tail, length)  # Householder's, which swaps first and u.
-        normal *= jnp.sqrt(2 / _dot(normal, normal))
+        along, into, back = _frame(self.w[..., 1:])
+        ratio = (self.w[..., :1] + jnp.abs(along)) ** (2 * jnp.sign(along))
+        values = self.factor * _joined(ratio, 1 / ratio, jnp.ones_like(self.w[..., 2:]))
+        return Eigenbasis(values, into, back)
 
-        def reflect(v: Array) -> Array:
-            return _joined(v[..., :1], v[..., 1:] - normal * _dot(normal, v[..., 1:]))
-
-        def mix(v: Array) -> Array:
-            head, along = v[..., :1] / 2**0.5, v[..., 1:2] / 2**0.5
-            return _joined(head + along, head - along, v[..., 2:])
-
-        ratio = (self.w[..., :1] + length) ** (2 * side)
-        values = self.factor * _joined(ratio, 1 / ratio, jnp.ones_like(tail[..., 1:]))
-        return Eigenbasis(values, lambda v: mix(reflect(v)), lambda v: reflect(mix(v)))
+    @staticmethod
+    def outward_shares(x: Array) -> Eigenbasis:
+        along, into, back = _frame(x[..., 1:])
+        a, b = x[..., :1] + along, x[..., :1] - along
+        others = jnp.broadcast_to(share_below(a, b), x[..., 2:].shape)
+        return Eigenbasis(_joined(share_below(a, a), share_below(b, b), others), into, back)
 
     def move(self, change: Array, mu: Array, predictor: Pair) -> Pair:
         bent = self.factor * (2 * _dot(self.w, change) * self.w - _reflect(change))
@@ -98,6 +92,26 @@ class EuclideanBall(SecondOrder):
 
     def move(self, change: Array, mu: Array, predictor: Pair) -> Pair:
         return super().move(jnp.pad(change.ravel(), (1, 0)), mu, predictor)
+
+
+def _frame(tail: Array) -> tuple[Array, Callable[[Array], Array], Callable[[Array], Array]]:
+    """A basis that begins with ``(1, u)`` and ``(1, -u)``, where ``tail = along * u``.
+
+    It returns ``along``, and the maps into the basis and back.
+    """
+    length, first = jnp.sqrt(_dot(tail, tail)), jnp.zeros_like(tail).at[..., 0].set(1)
+    along = jnp.where(tail[..., :1] > 0, -length, length)
+    normal = first - jnp.sign(along) * divide(tail, length)  # Householder's: it swaps first and u.
+    normal *= jnp.sqrt(2 / _dot(normal, normal))
+
+    def reflect(v: Array) -> Array:
+        return _joined(v[..., :1], v[..., 1:] - normal * _dot(normal, v[..., 1:]))
+
+    def mix(v: Array) -> Array:
+        head, second = v[..., :1] / 2**0.5, v[..., 1:2] / 2**0.5
+        return _joined(head + second, head - second, v[..., 2:])
+
+    return along, lambda v: mix(reflect(v)), lambda v: reflect(mix(v))
 
 
 def _dot(u: Array, v: Array) -> Array:

@@ -21,7 +21,7 @@ from mirror_polyak_jax.core.spectral import (
     outer,
     symmetrize,
 )
-from mirror_polyak_jax.interior.cone import CurvedCone, Eigenbasis, Pair
+from mirror_polyak_jax.interior.cone import CurvedCone, Eigenbasis, Pair, share_below
 
 
 class Semidefinite(CurvedCone):
@@ -71,11 +71,19 @@ class Semidefinite(CurvedCone):
 
     def eigenvectors(self) -> Eigenbasis:
         basis, values = svd(self.root)
-        into, back = (functools.partial(congruence, matrix) for matrix in (basis, basis.mT))
-        return Eigenbasis(outer(values**-2), into, back)
+        return _in_basis(outer(values**-2), basis)
+
+    @staticmethod
+    def outward_shares(x: Array) -> Eigenbasis:
+        values, basis = eigh(x)
+        return _in_basis(share_below(values[..., :, None], values[..., None, :]), basis)
 
     def eigenbasis(self, curvature: Array) -> tuple[Array | None, Array]:
         # Entry (i, j) is given the geometric mean of the curvatures of (i, i) and (j, j).
         units = diagonal_of(curvature + epsilon(curvature) ** 2 * self.diagonal)[..., None] ** 0.25
         vectors, values = svd(units * self.root)
         return vectors / units, 1 + outer(values**-2)
+
+
+def _in_basis(values: Array, basis: Array) -> Eigenbasis:
+    return Eigenbasis(values, *(functools.partial(congruence, a) for a in (basis, basis.mT)))

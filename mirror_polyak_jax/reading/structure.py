@@ -33,8 +33,8 @@ def joined(structures: Iterable[Structure]) -> Structure:
 
 def exponent_of(node: Node) -> float | None:
     """For a power whose exponent is part of the program."""
-    last = node.inputs[-1]
-    if node.name == "pow" and last.name == "literal" and last.compute and not last.shape:
+    last = node.inputs[-1] if node.name == "pow" else None
+    if last and last.name == "literal" and last.compute and not last.shape:
         return float(np.real(last.compute()))
     return {"square": 2, "integer_pow": node.params.get("y")}.get(node.name)
 
