@@ -226,7 +226,7 @@ def robust_components():
 def fastest_consensus():
     """The weights of a network's edges that average fastest (Xiao and Boyd, 2004)."""
     places = np.random.default_rng(0).random((24, 2))
-    near = np.linalg.norm(places[:, None] - places, axis=2) < 0.4
+    near = np.linalg.norm(places[:, None] - places, axis=2) < 0.5
     i, j = np.nonzero(np.triu(near, 1))
     B, rest, w = (np.eye(24)[i] - np.eye(24)[j]).T, np.eye(24) - 1 / 24, cp.Variable(len(i))
     call = {"fun": lambda w: jnp.linalg.norm(rest - (B * w) @ B.T, 2), "x0": np.zeros(len(i))}

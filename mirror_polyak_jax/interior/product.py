@@ -28,7 +28,9 @@ class Block(NamedTuple):
         return flat[self.rows].reshape(self.shape)
 
     def write(self, flat: Array, part: Any) -> Array:
-        return flat.at[self.rows].set(jnp.broadcast_to(part, self.shape).ravel())
+        # XLA would do an update in place, even of entries that ``part`` has yet to read.
+        own = jnp.broadcast_to(part, self.shape).ravel()
+        return jnp.concatenate([flat[: self.start], own, flat[self.rows.stop :]])
 
 
 class Blocks(tuple[Block, ...]):
@@ -91,9 +93,10 @@ class Product(Bounds):
         ]
 
     def _with(self, pair: Pair, parts: list[Pair]) -> Pair:
+        lower = Pair(pair.slack[0], pair.dual[0])
         for block, part in zip(self.blocks, parts, strict=True):
-            pair = jax.tree.map(lambda a, b, k=block.rows: a.at[0, k].set(b.ravel()), pair, part)
-        return pair
+            lower = jax.tree.map(block.write, lower, part)
+        return jax.tree.map(lambda new, old: jnp.stack([new, old[1]]), lower, pair)
 
     def centered(self, argument: Array, mu: Array) -> Pair:
         parts = self._each(lambda block, cone: cone.centered(block.read(argument), mu))

@@ -181,6 +181,12 @@ class Barrier(Method[Probed]):
         # The tangent shows what lies within x's own size, and Newton's model what lies beyond.
         gap = new.tangent.gap + proposal.state.decrement
         gap = jnp.abs(gap - phase.unavoidable(proposal.state.phase, new))
+        if (polish := proposal.state.polish) and problem.structure.degree <= 1:
+            # With no curvature, a gap at its rounding shows a solution, which may not be unique.
+            is_exact = new.score.is_tight & (new.tangent.gap <= new.score.resolution)
+            is_exact &= polish.steps < active_set.MOST_STEPS
+            polish = polish._replace(steps=jnp.where(is_exact, 0, polish.steps))
+            outcome = outcome._replace(state=proposal.state._replace(polish=polish))
         return outcome._replace(
             estimate=jnp.where(new.tangent.is_finite & (gap == gap), gap, jnp.inf),
             is_searching=proposal.state.warm_steps > 0,

@@ -26,6 +26,8 @@ from mirror_polyak_jax.status import RUNNING, Status
 _MOST_SHORT, _SHORT, _GROWTH = 3, 0.1, 100
 # A value that only creeps down, as on an unbounded problem, is given up after this many steps.
 _SLOW_STEPS = 300
+# At the least mu, so many idle steps show rounding, however long the solve took to get there.
+_IDLE_STEPS = 4
 
 
 class Phase(NamedTuple):
@@ -112,6 +114,7 @@ def after_step(
     patience = jnp.where(at_floor, jnp.where(score.violation == 0, 2, 10), 100)
     is_rounded = (score.gap <= rounding.FORMULA * score.resolution) & ~step.is_whole
     is_lost = (~step.is_sound & ~step.is_whole) | (context.slow_steps >= _SLOW_STEPS)
+    is_lost |= at_floor & (score.violation == 0) & (context.idle_steps >= _IDLE_STEPS)
     ending = jnp.where(is_lost, Status.PRECISION_LIMIT, RUNNING)
     return new._replace(
         at=new.at._replace(x=x, free=free),
