@@ -65,7 +65,9 @@ def many_classes():
     right = np.eye(3)[b]
 
     def fun(W):
-        return jnp.sum(W**2) / 2 + jnp.max(A @ W + 1 - right, axis=1).sum() - jnp.sum(right * (A @ W))
+        return (
+            jnp.sum(W**2) / 2 + jnp.max(A @ W + 1 - right, axis=1).sum() - jnp.sum(right * (A @ W))
+        )
 
     W = cp.Variable((13, 3))
     losses = cp.sum(cp.max(A @ W + 1 - right, axis=1)) - cp.sum(cp.multiply(right, A @ W))
@@ -89,7 +91,9 @@ def sparse_logistic():
     A, b = standardised(datasets.load_breast_cancer)
 
     def fun(w):
-        return optax.losses.sigmoid_binary_cross_entropy(A @ w, 1.0 * b).sum() + 5 * jnp.abs(w).sum()
+        return (
+            optax.losses.sigmoid_binary_cross_entropy(A @ w, 1.0 * b).sum() + 5 * jnp.abs(w).sum()
+        )
 
     w = cp.Variable(30)
     objective = cp.sum(cp.logistic(A @ w)) - b @ (A @ w) + 5 * cp.norm1(w)
@@ -164,14 +168,20 @@ def landing():
         mp.Constraint(motion, equal=0.0),
         mp.Constraint(lambda v: jnp.stack([v["at"][-1], v["speed"][-1]]), equal=0.0),
         mp.Constraint(lambda v: jnp.linalg.norm(v["thrust"], axis=1), upper=7.0),
-        mp.Constraint(lambda v: v["at"][:, 2] - jnp.linalg.norm(v["at"][:, :2], axis=1) / 4, lower=0.0),
+        mp.Constraint(
+            lambda v: v["at"][:, 2] - jnp.linalg.norm(v["at"][:, :2], axis=1) / 4, lower=0.0
+        ),
     ]
     call = {
         "fun": lambda v: jnp.linalg.norm(v["thrust"], axis=1).sum() / 4,
         "x0": {name: np.zeros((steps, 3)) for name in ("at", "speed", "thrust")},
         "constraints": rules,
     }
-    at, speed, thrust = cp.Variable((steps + 1, 3)), cp.Variable((steps + 1, 3)), cp.Variable((steps, 3))
+    at, speed, thrust = (
+        cp.Variable((steps + 1, 3)),
+        cp.Variable((steps + 1, 3)),
+        cp.Variable((steps, 3)),
+    )
     same = [at[0] == first[0], speed[0] == first[1], at[-1] == 0, speed[-1] == 0]
     same += [cp.diff(at, axis=0) == (speed[1:] + speed[:-1]) / 8]
     same += [cp.diff(speed, axis=0) == (thrust + np.tile(gravity, (steps, 1))) / 4]

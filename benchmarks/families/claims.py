@@ -26,13 +26,16 @@ CHANGES = ["none", "shift", "variable", "row", "cost", "weight", "unrelated", "f
 CHANGES += ["objective", "zero", "parallel", "infeasible", "unbounded", "shift"]
 # Roundings of the data's terms that a value or a row may be off by.
 ROUNDINGS = 16
+# The weight of each norm. Together they outgrow ``q'z``.
+KINKED = {"piecewise linear": {1: 3.0, np.inf: 5.0}, "norm": {2: 15.0}}
 
 
 class Case(NamedTuple):
     """The objective is ``unit * plain(z) + cost * e + weight * (e - aim)^2``.
 
     ``plain`` is ``q'z + |B z - c|^2 / 2``, and for a smooth one also a sum of softplus terms.
-    The rows are ``A x <= upper``, of which the first is an equality, and ``|z| <= radius``.
+    A kinked one has norms of ``B z - c`` in place of its square. The rows are ``A x <= upper``, of
+    which the first is an equality, and ``|z| <= radius``, squared or as a kink.
     ``x`` ends with ``e``.
     """
 
@@ -60,6 +63,8 @@ class Case(NamedTuple):
         z, e = self.z(x), x[-1]
         r = self.B @ z - self.c
         plain = self.q @ z + r @ r / 2 + (xp.sum(xp.logaddexp(0, r)) if kind == "smooth" else 0)
+        if kind in KINKED:
+            plain = self.q @ z + sum(w * xp.linalg.norm(r, p) for p, w in KINKED[kind].items())
         return self.unit * plain + self.cost * e + self.weight * (e - self.aim) ** 2
 
     def expanded(self):
@@ -93,6 +98,8 @@ def solve(kind, setting, case, expanded):
     rows = [mp.Constraint(case.A, lower=case.lower, upper=case.upper)]
     if setting == "curved rows":
         rows.append(mp.Constraint(lambda x: jnp.sum(case.z(x) ** 2), upper=case.radius**2))
+    if setting == "kinked rows":
+        rows.append(mp.Constraint(lambda x: jnp.linalg.norm(case.z(x)), upper=case.radius))
     return mp.minimize(
         lambda x: case.value(x, kind, jnp),
         case.x0,
@@ -109,8 +116,10 @@ def plain_solution(kind, setting, B, c, q, A, upper, radius, least, most):
     z = cp.Variable(SIZE)
     objective = q @ z + cp.sum_squares(B @ z - c) / 2
     objective += cp.sum(cp.logistic(B @ z - c)) if kind == "smooth" else 0
+    if kind in KINKED:
+        objective = q @ z + sum(w * cp.norm(B @ z - c, p) for p, w in KINKED[kind].items())
     rows = [A[:1] @ z == upper[:1], A[1:] @ z <= upper[1:]] if "rows" in setting else []
-    ball = [cp.norm(z) <= radius] if setting == "curved rows" else []
+    ball = [cp.norm(z) <= radius] if setting in ("curved rows", "kinked rows") else []
     box = [z[k] >= least[k] for k in np.flatnonzero(least > -np.inf)]
     box += [z[k] <= most[k] for k in np.flatnonzero(most < np.inf)]
     assert clarabel(objective, rows + ball + box)
@@ -195,6 +204,7 @@ def rounding(case, truth, kind, dtype):
     x = x if np.max(np.abs(z)) > 1e-6 else x + 1  # At the origin, a variable has the size 1.
     rows, size = np.abs(case.A) @ x + np.abs(case.upper), (x[:-1] + np.abs(case.t)) / case.d
     r, B = np.abs(case.B @ z - case.c) + (kind == "smooth"), np.abs(case.B)
+    r = 0 * r + sum(KINKED[kind].values()) if kind in KINKED else r
     terms = (np.abs(case.q) + r @ B) @ size + r @ np.abs(case.c)
     terms += eps * np.sum((B @ size + np.abs(case.c)) ** 2)
     terms = case.unit * terms + abs(case.cost) * x[-1] + eps * case.weight * x[-1] ** 2
@@ -266,5 +276,10 @@ FAMILIES = {
         ("smooth", "a box"),
         ("squares", "nothing"),
         ("smooth", "nothing"),
+        ("piecewise linear", "rows"),
+        ("piecewise linear", "nothing"),
+        ("norm", "a box"),
+        ("norm", "nothing"),
+        ("squares", "kinked rows"),
     ]
 }

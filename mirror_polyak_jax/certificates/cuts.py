@@ -110,7 +110,9 @@ class CutBound(KnownValue):
     def _lies_below(self, a: Tangent, b: Tangent, below_bound: Array, spread: Array) -> Array:
         """Whether either point is clearly below the other's tangent, or ``b`` below the bound."""
         move, rise = b.x - a.x, b.value - a.value
-        below = self._bend(move) + jnp.maximum(dot(a.gradient, move) - rise, rise - dot(b.gradient, move))
+        below = self._bend(move) + jnp.maximum(
+            dot(a.gradient, move) - rise, rise - dot(b.gradient, move)
+        )
         below = jnp.fmax(jnp.where(a.is_finite & b.is_finite, below, 0), below_bound)
         sizes = (jnp.abs(t.value) + dot(jnp.abs(t.gradient), jnp.abs(t.x)) for t in (a, b))
         return below > rounding.reproducibility(rise) * sum(sizes) + self._hidden_noise(

@@ -134,7 +134,10 @@ class MinorantBound(LagrangianBound):
 
     def seal(self, stored: Any) -> Array | None:
         problem = self.problem._replace(prepared=None, function=None)
-        blocks = [None if own else b for own, b in zip(problem.stated[1:], problem.rows.blocks, strict=False)]
+        blocks = [
+            None if own else b
+            for own, b in zip(problem.stated[1:], problem.rows.blocks, strict=False)
+        ]
         problem = problem._replace(rows=problem.rows._replace(blocks=blocks))
         return problem.fingerprint(
             stored, lambda x: (self.problem.flat_smooth_value(x), self.problem.values(x))

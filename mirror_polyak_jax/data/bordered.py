@@ -34,14 +34,18 @@ class Layout(NamedTuple):
     def spread(self, local: Array, rows: int) -> Array:
         """Each variable's number on its own rows, and 0 on the others."""
         parts = jnp.split(local, list(itertools.accumulate(c for c, _ in self.groups))[:-1])
-        own = jnp.concatenate([jnp.repeat(a, k) for a, (_, k) in zip(parts, self.groups, strict=True)])
+        own = jnp.concatenate(
+            [jnp.repeat(a, k) for a, (_, k) in zip(parts, self.groups, strict=True)]
+        )
         return jnp.pad(own, (rows - own.size, 0))
 
     def gather(self, rows: Array) -> Array:
         """The transpose of that."""
         sizes = [count * each for count, each in self.groups]
         parts = jnp.split(rows[rows.size - sum(sizes) :], list(itertools.accumulate(sizes))[:-1])
-        return jnp.concatenate([a.reshape(g).sum(1) for a, g in zip(parts, self.groups, strict=True)])
+        return jnp.concatenate(
+            [a.reshape(g).sum(1) for a, g in zip(parts, self.groups, strict=True)]
+        )
 
 
 class Bordered(Operator):

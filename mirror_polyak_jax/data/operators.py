@@ -169,7 +169,7 @@ class Dense(Operator):
         return self._sum_blocks(lambda rows, own: matmul(own.T, rows**2).T, weights)
 
     def row_squares(self, weights: Array) -> Array:
-        return jnp.sum(self.matrix**2 * weights[None, :], axis=1)
+        return matmul(self.matrix**2, weights)
 
     def take_rows(self, picks: Array) -> Array:
         return jnp.take(self.matrix, picks, axis=0, mode="clip")

@@ -7,7 +7,7 @@ With the Lagrangian's gradient ``G`` and the set's proximal map ``P``, a solutio
 Their linearisation is the interior-point method's own system, with the Jacobian of ``P`` in place
 of the cones. In a curved cone a row may be active in part: with the Jacobian ``Q`` of what the
 projection takes from ``c + unit y``, the change in ``y`` is ``Q w`` and that in ``c`` is
-``unit (w - Q w)``. The system's proximal terms let dependent rows be factorised, and refinement removes them.
+``unit (w - Q w)``. Proximal terms let dependent rows be factorised, and refinement removes them.
 """
 
 import functools
@@ -66,7 +66,11 @@ class _Active:
         curvature = jnp.maximum(hessian.diagonal, 0)
         sizes, rows, cost = problem.scales(x, y, g - jacobian.rmatvec(y), curvature, jacobian)
         # Of a row's slack and its multiplier, one is next to 0 in their natural units.
-        excess, cones, self.unit = _excess(problem, variables, y), problem.rows.cones, rows**2 / cost
+        excess, cones, self.unit = (
+            _excess(problem, variables, y),
+            problem.rows.cones,
+            rows**2 / cost,
+        )
         self.rows = jnp.abs(y) * self.unit > jnp.abs(excess)
         self.rows |= problem.prepared.lower == problem.prepared.upper
         self.shifted = excess + self.unit * y

@@ -64,7 +64,7 @@ class Atom(abc.ABC):
 
     @abc.abstractmethod
     def selection(self, z: Array, a: Array) -> Array:
-        """A point of its set, whatever ``z`` is. For the multipliers of a weight 1, it is theirs."""
+        """A point of its set, whatever the multipliers ``z`` are. Those of a solution stay."""
 
 
 class PositivePart(Atom):
@@ -96,7 +96,7 @@ class Largest(Atom):
 
 
 class SumOfLargest(Largest):
-    """``count * level + sum(max(a - level, 0))``, least where ``count`` entries exceed the level."""
+    """``count * level + sum(max(a - level, 0))``, at the level that makes it least."""
 
     has_parts = True
 
@@ -113,7 +113,7 @@ class SumOfLargest(Largest):
 
 
 class Norm(Atom):
-    """The Euclidean length, a maximum over the unit ball. If it ``rises``, ``a`` is not negative."""
+    """The length, a maximum over the unit ball. If it ``rises``, ``a`` is not negative."""
 
     cone = SecondOrder
 

@@ -66,7 +66,7 @@ def greater(node: Node, is_plain: bool) -> Match:
 def greatest(node: Node) -> Match:
     """Along axes."""
     sign, (part,), axes = 1 if node.name == "reduce_max" else -1, node.inputs, node.params["axes"]
-    inner = part.inputs[0]if part.name == "abs" and sign == 1 else part
+    inner = part.inputs[0] if part.name == "abs" and sign == 1 else part
     if inner is not part and inner.aval.dtype.kind == "f" and not is_nonnegative(inner):
         return Match([inner], lambda get: _largest_size(gathered(get(inner), axes)))
     return Match([part], lambda get: sign * Largest(rises=True)(gathered(sign * get(part), axes)))
@@ -94,7 +94,9 @@ def choice(node: Node) -> Match | None:
     degrees: dict[Node, int] = {}
     for n in nodes:
         own = [degrees[part] for part in parts(n)]
-        degrees[n] = 0 if n in tests else 1 if not own else sum(own) if n.name == "mul" else max(own)
+        degrees[n] = (
+            0 if n in tests else 1 if not own else sum(own) if n.name == "mul" else max(own)
+        )
     is_real = all(n.aval.dtype.kind == "f" and n.shape == node.shape for n in leaves)
     if len(tests) != 1 or degrees[node] != 1 or not is_real or tests[0].shape != node.shape:
         return None
@@ -113,7 +115,8 @@ def choice(node: Node) -> Match | None:
 
         # Each is affine in every leaf, so a point for each, and the origin, show all of it.
         corners = [
-            at([jnp.full(n.shape, n is own, n.aval.dtype) for n in leaves]) for own in (None, *leaves)
+            at([jnp.full(n.shape, n is own, n.aval.dtype) for n in leaves])
+            for own in (None, *leaves)
         ]
         fails, holds, d = map(jnp.stack, zip(*corners, strict=True))
         slopes, rises = d[1:] - d[:1], (holds - fails)[1:] - (holds - fails)[:1]

@@ -20,7 +20,11 @@ from mirror_polyak_jax.reading.rules import rule_for
 from mirror_polyak_jax.reading.structure import structures
 
 _PRODUCTS = ("mul", "div", "dot_general", "conv_general_dilated")
-_ANY, _POSITIVE, _NEGATIVE = Facts(True, True), Facts(True, True, 0, INF, INF), Facts(True, True, -INF, 0)
+_ANY, _POSITIVE, _NEGATIVE = (
+    Facts(True, True),
+    Facts(True, True, 0, INF, INF),
+    Facts(True, True, -INF, 0),
+)
 # A weight of 0 keeps any curvature.
 _EITHER = Facts(True, True, 0, 0)
 
@@ -44,13 +48,16 @@ class _Skeleton:
     def __init__(self, marked: Marked) -> None:
         self.kinked: set[Node] = set()
         for node in below(marked.root):
-            self.kinked.update([node] * (node.name == "kink" or not self.kinked.isdisjoint(node.moving)))
+            self.kinked.update(
+                [node] * (node.name == "kink" or not self.kinked.isdisjoint(node.moving))
+            )
         inner = inside_curves(marked.root, lambda n: n in self.kinked and is_nonlinear(n))
         degrees = structures(marked.root)
         curved = [
             node
             for node in below(marked.root)
-            if (node in inner or node in self.kinked) and any(degrees[p].degree > 1 for p in node.moving)
+            if (node in inner or node in self.kinked)
+            and any(degrees[p].degree > 1 for p in node.moving)
         ]
         operands = [(node, part) for node in curved for part in node.inputs if not part.moves]
         operands = [(node, part) for node, part in operands if part.aval.dtype.kind == "f"]
@@ -89,7 +96,9 @@ def _judged(marked: Marked, signs: tuple[Any, ...], ranges: tuple[Any, ...]) -> 
     # A literal's whole value is known, which says more than its sign.
     inner = {n: sign or _POSITIVE for n, sign in given.items() if sign or n in assumed}
     inner = {node: sign for node, sign in inner.items() if concrete(node, {}) is None}
-    variables = {n: f._replace(power=0) | Facts() for n, f in zip(marked.variables, ranges, strict=True)}
+    variables = {
+        n: f._replace(power=0) | Facts() for n, f in zip(marked.variables, ranges, strict=True)
+    }
 
     def parts(node: Node) -> list[Node]:
         return node.moving if node in skeleton.kinked and not is_nonlinear(node) else []

@@ -46,9 +46,13 @@ class Marked:
         def function(*values: Array) -> Array:
             known = dict(zip(inputs, values, strict=True))
             for node, match in matches.items():
-                value = match.formula(lambda part: evaluate(part, known))
-                known[node] = jnp.broadcast_to(value, node.shape).astype(node.aval.dtype)
-            return evaluate(reading.root, known)
+                with jax.named_scope(f"node{node.number}"):
+                    if match is None:
+                        evaluate(node, known)
+                        continue
+                    value = match.formula(lambda part: evaluate(part, known))
+                    known[node] = jnp.broadcast_to(value, node.shape).astype(node.aval.dtype)
+            return known[reading.root]
 
         with full_precision():
             traced = jax.make_jaxpr(function)(*(node.aval for node in inputs))
@@ -56,9 +60,16 @@ class Marked:
         own = Reading(without_constants(traced.jaxpr), [False] * count + [n.moves for n in inputs])
         self.root, self.variables, self.data = own.root, own.variables, own.data[count:]
         self.known = dict(zip(own.data, traced.consts, strict=False))
+        self._origins = {f"node{node.number}": node for node in matches}
         self.kinks = [node for node in below(self.root) if node.name == "kink"]
         chains = _with_generic_numbers(self.root, self.data)
-        self.obstacle = next(filter(self._is_rough, chains.outside_smooth(self.root)), None)
+        rough = filter(self._is_rough, chains.outside_smooth(self.root))
+        self.obstacle = next(map(self.origin, rough), None)
+
+    def origin(self, node: Node) -> Node:
+        """The operation of the user's that this one is part of."""
+        scopes = (str(source.name_stack).split("/") for source in node.sources)
+        return next((self._origins[s] for own in scopes for s in own if s in self._origins), node)
 
     def _is_rough(self, node: Node) -> bool:
         kind = rule_for(node).kind
@@ -110,11 +121,13 @@ class _Matcher:
         self.nested = inside_curves(root, is_nonlinear)
         self.in_kinks = inside_curves(root, lambda n: n.name in _ROUGH)
 
-    def matches(self) -> dict[Node, Match]:
-        """Those that the result needs, each after its inputs."""
+    def matches(self) -> dict[Node, Match | None]:
+        """For each node that the result needs, after its inputs."""
         match = functools.cache(self._match)
-        nodes = below(self.root, lambda n: own.inputs if (own := match(n)) else n.moving)
-        return {node: own for node in nodes if (own := match(node))}
+        nodes = below(
+            self.root, lambda n: own.inputs if (own := match(n)) else (n.stable or n).moving
+        )
+        return {node: match(node) for node in nodes}
 
     def _is_affine(self, node: Node) -> bool:
         return self.structures[node].degree <= 1

@@ -137,7 +137,9 @@ def _scaled_square(node: Node) -> Squares | None:
         sums, batch = node.params["dimension_numbers"]
         if sums[0] == sums[1] and batch[0] == batch[1] and len(node.shape) == len(batch[0]):
             order = *batch[0], *sums[0]
-            return Squares([first], lambda get, _: get(first).transpose(order).reshape(*node.shape, -1))
+            return Squares(
+                [first], lambda get, _: get(first).transpose(order).reshape(*node.shape, -1)
+            )
     if node.name != "mul" or second.name not in ("mul", "div") or second.moving != [first]:
         return None
 

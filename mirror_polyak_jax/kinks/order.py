@@ -56,7 +56,9 @@ def _weighted(node: Node, source: Node) -> Match | None:
 
     def formula(get: Get) -> Array:
         mean = _extremes(source.name, _operand(source, get), count, 1 if is_top else -1) / count
-        return within(node, get, {source: jnp.broadcast_to(jnp.expand_dims(mean, axis), zeros.shape)})
+        return within(
+            node, get, {source: jnp.broadcast_to(jnp.expand_dims(mean, axis), zeros.shape)}
+        )
 
     return Match(source.inputs, formula)
 
@@ -87,7 +89,11 @@ def _reduced(node: Node) -> Match | None:
     is_size = source.name == "abs" and source.inputs[0].name in ("eigh", "svd")
     source = source.inputs[0] if is_size else source
     name = "svd" if is_size else source.name
-    if not is_sorted(source) or _axis(source) not in axes or (sign < 0 and name in ("top_k", "svd")):
+    if (
+        not is_sorted(source)
+        or _axis(source) not in axes
+        or (sign < 0 and name in ("top_k", "svd"))
+    ):
         return None
     count = source.shape[_axis(source)] if node.name == "reduce_sum" else 1
 
@@ -105,7 +111,7 @@ def _operand(source: Node, get: Get) -> Array:
     a = get(source.inputs[0])
     if source.name == "eigh":  # It reads one triangle.
         lower = np.broadcast_to(np.tri(a.shape[-1], dtype=bool), a.shape)
-        return jnp.where(lower, *(a, a.mT)[:: 1 if source.params["lower"] else -1])
+        return jnp.where(lower == source.params["lower"], a, a.mT)
     return a if source.name == "svd" else jnp.moveaxis(a, _axis(source), -1)
 
 

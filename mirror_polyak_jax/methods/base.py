@@ -75,11 +75,13 @@ class Method(PyTreeNode, abc.ABC, Generic[P]):
         leaves_start: Whether its first proposal is a start of its own, so that the objective
             need not be finite at the user's.
         takes_constraints: Whether a user may name it for a problem that has some.
+        lifts_kinks: Whether it is given a function's ``Epigraph``, where that is exact.
         uses_moments: Whether a linear model is to form its ``moments`` first.
     """
 
     leaves_start: ClassVar[bool] = False
     takes_constraints: ClassVar[bool] = False
+    lifts_kinks: ClassVar[bool] = False
     uses_moments: ClassVar[bool] = False
 
     def supports(self, problem: AbstractProblem) -> bool:

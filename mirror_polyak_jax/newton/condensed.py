@@ -87,7 +87,9 @@ class Condensed(Dense):
         if layout.border:
             roots = jnp.sqrt(weights[picks])
             border = roots[:, None] * border * scale[None, :]
-            kernel = matmul(border / pivots[None, :], border.T) + jnp.eye(len(roots), dtype=own.dtype)
+            kernel = matmul(border / pivots[None, :], border.T) + jnp.eye(
+                len(roots), dtype=own.dtype
+            )
             factor = factorize(kernel, epsilon(kernel))
 
         def solve(a: Array, b: Array) -> Solved:

@@ -53,13 +53,15 @@ class LowRank(PyTreeNode):
         vectors = [jacobian.basis.back(marks.at[self.heads + k].set(1)) for k in (0, 1)]
         own = [scaled * (1 - marks.at[self.heads].set(1))[rows]]
         own += [scaled[self.picks] * vector[rows[self.picks]] for vector in vectors]
-        own = jnp.concatenate(own) * roots[self.rows[: -len(self.tails)]]
-        return jnp.concatenate([own, 2**0.5 * vectors[0][self.tails]])
+        weighted = jnp.concatenate(own) * roots[self.rows[: -len(self.tails)]]
+        return jnp.concatenate([weighted, 2**0.5 * vectors[0][self.tails]])
 
     def expanded(self, jacobian: Any, turned: Array) -> Array:
         """A vector for these rows, from one in the eigenbasis."""
         rest = jacobian.basis.back(turned.at[self.heads].set(0).at[self.heads + 1].set(0))
-        return jnp.concatenate([rest.at[self.heads].set(turned[self.heads]), turned[self.heads + 1]])
+        return jnp.concatenate(
+            [rest.at[self.heads].set(turned[self.heads]), turned[self.heads + 1]]
+        )
 
     def contracted(self, jacobian: Any, expanded: Array) -> Array:
         """The transpose of that."""

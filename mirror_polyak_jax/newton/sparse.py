@@ -87,7 +87,9 @@ class Sparse(PyTreeNode, NewtonSystem):
             return self._decomposed(hessian, scale, scale**2 * hessian.diagonal + shift, [])
 
         def form(factor: Any, r: Array) -> Array:
-            return dot(r, factor.solve(self.plan, jnp.pad(r, (0, sum(self.sizes) - len(r))))[: len(r)])
+            return dot(
+                r, factor.solve(self.plan, jnp.pad(r, (0, sum(self.sizes) - len(r))))[: len(r)]
+            )
 
         (rows, columns), is_flat = self.pairs, hessian.diagonal == 0
         strays = jnp.any((is_flat[rows] | is_flat[columns]) & (hessian.matrix != 0))
@@ -132,6 +134,8 @@ class Sparse(PyTreeNode, NewtonSystem):
         top = scale[self.pairs[0]] * hessian.matrix * scale[self.pairs[1]] / 2
         ones = jnp.ones_like(scale, shape=sum(self.sizes[1:]))
         # A cone's variable has no curvature, and may be eliminated before its rows.
-        free = jnp.full_like(scale, rounding.epsilon(scale) ** 0.5, shape=self.sizes[0] - len(scale))
+        free = jnp.full_like(
+            scale, rounding.epsilon(scale) ** 0.5, shape=self.sizes[0] - len(scale)
+        )
         entries = jnp.concatenate([diagonal, free, -ones, top, *lower])
         return decompose(self.plan, jnp.pad(entries, (0, self.plan.slots.size - entries.size)))

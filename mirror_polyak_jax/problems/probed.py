@@ -84,7 +84,7 @@ class Probed(Objective):
     has_rows = False
 
     @classmethod
-    def of(cls, objective: Any, capacity: int = 0, *, relies_on_cuts: bool = True) -> "Probed":
+    def of(cls, objective: Any, capacity: int = 0, *, relies_on_cuts: bool = True) -> Self:
         probed = object.__new__(cls)
         vars(probed).update(vars(objective), capacity=capacity, relies_on_cuts=relies_on_cuts)
         return probed
@@ -119,7 +119,9 @@ class Probed(Objective):
         """With a sparse Newton system if that is the cheaper one. Index arrays must be concrete."""
         return self._replace(sparsity=self._sparsity(self.functions, 0, True, Blocks()))
 
-    def _sparsity(self, functions: list[Any], rows: int, has_links: bool, cones: Blocks) -> Sparsity | None:
+    def _sparsity(
+        self, functions: list[Any], rows: int, has_links: bool, cones: Blocks
+    ) -> Sparsity | None:
         if not has_fast_loops() or self.size > _MOST_READ:
             return None
         budget = self.system.cost(self.size, rows)

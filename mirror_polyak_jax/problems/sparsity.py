@@ -107,7 +107,12 @@ class _Part(NamedTuple):
 
 
 def find_sparsity(
-    functions: Sequence[Any], maps: Sequence[Geometry], x0: Any, budget: float, has_links: bool, cones: Blocks
+    functions: Sequence[Any],
+    maps: Sequence[Geometry],
+    x0: Any,
+    budget: float,
+    has_links: bool,
+    cones: Blocks,
 ) -> Sparsity | None:
     """``functions`` has the objective, or the matrix of its Hessian, and then the blocks of rows.
 
@@ -130,7 +135,9 @@ def find_sparsity(
 
 
 @functools.lru_cache(maxsize=16)
-def _analysed(parts: Any, leaves: Any, budget: float, has_links: bool, cones: Blocks) -> Sparsity | None:
+def _analysed(
+    parts: Any, leaves: Any, budget: float, has_links: bool, cones: Blocks
+) -> Sparsity | None:
     size = sum(math.prod(shape) for shape, *_ in leaves)
     patterns = [p.reading and p.patterns(has_links or k > 0) for k, p in enumerate(parts)]
     hessians = [own.hessian() for own in patterns if own]
@@ -166,7 +173,9 @@ def _analysed(parts: Any, leaves: Any, budget: float, has_links: bool, cones: Bl
         return None
     links = tuple(tuple(own.links) if own else () for own in patterns)
     pairs = _joined([hessian.row]), _joined([hessian.col])
-    system = Sparse(found, pairs, colouring, (members, owners), low_rank, sizes, tuple(map(bool, links)))
+    system = Sparse(
+        found, pairs, colouring, (members, owners), low_rank, sizes, tuple(map(bool, links))
+    )
     with jax.core.eval_context():
         layouts = [
             Listed(own.row, own.col, own.shape) if part.indices and not part.reading else None

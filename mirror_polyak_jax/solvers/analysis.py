@@ -14,7 +14,8 @@ from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.function import TracedFunction
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.methods.handover import Handover
-from mirror_polyak_jax.problems.constrained.lifting import range_of
+from mirror_polyak_jax.problems.constrained.epigraph import Epigraph
+from mirror_polyak_jax.problems.constrained.lifting import lift_kinks, range_of
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.objective import Objective
 from mirror_polyak_jax.problems.probed import Probed
@@ -85,7 +86,9 @@ def analyze(
     with jax.core.eval_context():
         verdicts, lines = zip(*(_judged(problem, *part) for part in parts), strict=True)
     head = "The problem is convex." if all(verdicts) else "The rules do not show that it is convex."
-    return Analysis(all(verdicts), "\n".join([head, *lines, _plan(problem)]))
+    return Analysis(
+        all(verdicts), "\n".join([head, *lines, *_lifting(problem, parts), _plan(problem)])
+    )
 
 
 def _is_closed(side: Any) -> bool:
@@ -158,6 +161,20 @@ def _place(node: Node) -> str:
     frames = (f for source in node.sources if source.traceback for f in source.traceback.frames)
     frame = next((f for f in frames if not f.file_name.startswith(_LIBRARIES)), None)
     return f"`{node.name}`" + (f" in {frame.file_name}:{frame.line_num}" if frame else "")
+
+
+def _lifting(problem: Objective, parts: list[Any]) -> list[str]:
+    # A shared reading may have the lines of another function.
+    found = lift_kinks(problem, lambda own: Reading(own.program.jaxpr, own.varies))
+    if isinstance(found, Epigraph):
+        added = found.size - problem.size
+        return [f"The kinks are lifted exactly, with {added:,} more unknowns."]
+    if found is None:
+        return []
+    name = parts[found.source][0]
+    place = found.node and _place(found.node)
+    reason = found.reason.format(f"{place}, in {name.replace('The', 'the')}")
+    return [f"The kinks are not lifted. {reason}"]
 
 
 def _plan(problem: Objective) -> str:

@@ -125,9 +125,9 @@ def as_problem(
 
 def with_method(problem: Objective, method: Method | None) -> tuple[Objective, Method]:
     """One that takes Newton steps may get its kinks lifted, and a sparse system."""
-    may_lift = problem.f_min is None and (method is None or type(method) is Barrier)
+    may_lift = problem.f_min is None and (method is None or getattr(method, "lifts_kinks", False))
     if may_lift and isinstance(lifted := lift_kinks(problem), Epigraph):
-        return lifted, Barrier()
+        return lifted, method_for(lifted, method or Barrier())
     method = method_for(problem, method)
     if isinstance(problem, Constrained):
         return problem.with_sparsity(), method

@@ -19,6 +19,7 @@ LAYERS = [
     "methods",
     "certificates",
     "problems",
+    "kinks",
     "newton",
     "reading",
     "data",

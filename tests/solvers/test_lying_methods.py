@@ -17,6 +17,7 @@ A, b = rng.standard_normal((12, 3)), 3 + rng.standard_normal(12)
 BOX = mp.Euclidean(constraint=mp.Box(0.0, 0.25))
 SIMPLEX = mp.Entropy(constraint=mp.Simplex())
 CAP = mp.Constraint(jnp.sum, upper=0.1)
+PEAK = mp.Constraint(lambda x: jnp.max(x) + x[0], upper=0.2)
 SEEN = set()
 
 
@@ -31,6 +32,10 @@ class Liar(Method):
 
     def specialized(self, problem):
         return self._replace(honest=method_for(problem, self.named and self.named()))
+
+    @property
+    def lifts_kinks(self):
+        return self.named is mp.Barrier
 
     @property
     def uses_moments(self):
@@ -124,6 +129,12 @@ CASES = {
         None,
         cp.norm1(A @ x - b),
         [*IN_BOX, cp.sum(x) <= 0.1],
+    ),
+    "lifted rows": (
+        minimizing(lambda x: errors(x) + jnp.linalg.norm(x - 0.1), BOX, constraints=PEAK),
+        mp.Barrier,
+        cp.norm1(A @ x - b) + cp.norm(x - 0.1),
+        [*IN_BOX, cp.max(x) + x[0] <= 0.2],
     ),
     "f_min": (minimizing(squares, BOX, knows=True), None, LOSS, IN_BOX),
     "lift": (solving(LIFTED), None, LOSS, IN_BOX),

@@ -46,7 +46,7 @@ class Barrier(Method[Probed]):
     Reference: Nocedal and Wright, "Numerical Optimization", 2006, chapters 14 and 19.
     """
 
-    leaves_start = takes_constraints = True
+    leaves_start = takes_constraints = lifts_kinks = True
 
     def specialized(self, problem: AbstractProblem) -> Method:
         return next((m for m in (GameBarrier(), KinkBarrier()) if m.supports(problem)), self)

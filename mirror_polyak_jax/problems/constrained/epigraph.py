@@ -91,6 +91,10 @@ class Epigraph(Constrained):
             return super().jacobian(x)
         return Bordered(Jacobian(self.values, x), self.plan.layout, x.dtype)
 
+    def origin(self, kink: Kink) -> Node:
+        marked: Any = self.plan.marked[kink.source]
+        return marked.origin(kink.node)
+
     def completed(self, x: Any) -> tuple[Any, list[Array]]:
         """The user's variables, with the added ones at which each equals its kink."""
         added = list(self.x0[1])
@@ -108,7 +112,7 @@ class Epigraph(Constrained):
 
     def prepare(self, *, moments: bool) -> Self:
         fixed = lax.stop_gradient(self)
-        added = fixed.completed(fixed._variables(fixed.start().points)[0])[1]
+        added = fixed.completed(fixed.answer(fixed.start()).x[0])[1]
         return Constrained.prepare(self._replace(x0=(self.x0[0], added)), moments=moments)
 
     def to_user(self, answer: Answer, *, inverse: bool = False) -> Answer:

@@ -43,7 +43,9 @@ class Refusal(NamedTuple):
     node: Node | None = None
 
 
-def lift_kinks(problem: Objective) -> Epigraph | Refusal | None:
+def lift_kinks(
+    problem: Objective, reader: Callable[..., Reading] = read
+) -> Epigraph | Refusal | None:
     """None if it has no kinks."""
     if not problem.structure.may_kink:
         return None
@@ -57,7 +59,7 @@ def lift_kinks(problem: Objective) -> Epigraph | Refusal | None:
     if in_shard_map() or any(mesh.explicit_axes for mesh in meshes):
         return Refusal("The added variables would need a sharding of their own.")
 
-    marked = [mark(read(f)) if structure_of(f).may_kink else None for f in functions]
+    marked = [mark(reader(f)) if structure_of(f).may_kink else None for f in functions]
     for source, own in enumerate(marked):
         if own and own.obstacle:
             return Refusal("There is no rule to lift {}.", source, own.obstacle)
@@ -70,7 +72,7 @@ def lift_kinks(problem: Objective) -> Epigraph | Refusal | None:
     lifted = _assembled(problem, tuple(marked))._replace(assumed=tuple(a or () for a in assumed))
     for kink in lifted.plan.kinks:
         if atom_of(kink.node).cone and structure_of(lifted.rows.blocks[kink.block]).degree > 1:
-            return Refusal("What {} is applied to is curved.", kink.source, kink.node)
+            return Refusal("What {} is applied to is curved.", kink.source, lifted.origin(kink))
     lifted = lifted.with_sparsity()
     if (order := lifted.system.order(lifted.size, lifted.rows.size)) > LARGEST_ORDER:
         return Refusal(f"Lifted, they would need a dense matrix of order {order:,}.")
@@ -84,7 +86,9 @@ def _assumed(problem: Constrained, source: int, marked: Marked) -> tuple[Node, .
     lower, upper = map(_is_closed, problem.rows.sides[source - 1]) if source else (False, True)
     if verdict.facts.is_known and verdict.facts.convex >= upper and verdict.facts.concave >= lower:
         return verdict.assumed
-    return Refusal("The rules do not show that it curves the right way at {}.", source, verdict.obstacle)
+    return Refusal(
+        "The rules do not show the right curvature at {}.", source, marked.origin(verdict.obstacle)
+    )
 
 
 def _is_closed(side: Any) -> bool:
@@ -111,12 +115,17 @@ def _assembled(problem: Constrained, marked: tuple[Marked | None, ...]) -> Epigr
     )
     shapes = tuple(block.output_shape().shape for block in blocks[len(rows.blocks) :])
     starts = np.cumsum([0, *map(math.prod, (*rows.shapes, *shapes))]).tolist()
-    kinds = ((atom_of(kink.node).cone, kink, shape) for kink, shape in zip(plan.kinks, shapes, strict=True))
+    kinds = (
+        (atom_of(kink.node).cone, kink, shape)
+        for kink, shape in zip(plan.kinks, shapes, strict=True)
+    )
     rows = rows._replace(
         blocks=blocks,
         sides=[*rows.sides, *[(0.0, np.inf)] * len(shapes)],
         shapes=(*rows.shapes, *shapes),
-        layout=jax.tree.structure((rows.layout.unflatten([0] * len(rows.shapes)), [0] * len(shapes))),
+        layout=jax.tree.structure(
+            (rows.layout.unflatten([0] * len(rows.shapes)), [0] * len(shapes))
+        ),
         cones=Blocks(Block(kind, starts[kink.block], shape) for kind, kink, shape in kinds if kind),
     )
     return Epigraph.of(problem)._replace(
@@ -124,7 +133,10 @@ def _assembled(problem: Constrained, marked: tuple[Marked | None, ...]) -> Epigr
         rows=rows,
         x0=(problem.x0, [np.zeros(a.shape, a.dtype) for a in added]),
         maps=[*problem.maps, *(_POSITIVE if own else _FREE for own in is_positive)],
-        stated=[f if own or not k else None for k, (f, own) in enumerate(zip(functions, marked, strict=True))],
+        stated=[
+            f if own or not k else None
+            for k, (f, own) in enumerate(zip(functions, marked, strict=True))
+        ],
         plan=plan,
         is_warm=False,
         multipliers=None,
@@ -144,7 +156,9 @@ def _traced(
 
     def traced(source: int, function: Callable[..., Any]) -> TracedFunction:
         types = tuple(map(_type_of, readings[source].data))
-        own = TracedFunction(functools.partial(function, source), (x, added), types, keep_source=False)
+        own = TracedFunction(
+            functools.partial(function, source), (x, added), types, keep_source=False
+        )
         return own._replace(args=[])
 
     def known(source: int, variables: Any, data: Any) -> dict[Node, Any]:
@@ -195,19 +209,28 @@ class _Added(NamedTuple):
 
 
 def _planned(marked: Any, shapes: Any, dtype: Any) -> tuple[Plan, list[Any], list[bool]]:
-    found = [kink for source, own in enumerate(marked) if own for kink in _listed(source, own, dtype)]
+    found = [
+        kink for source, own in enumerate(marked) if own for kink in _listed(source, own, dtype)
+    ]
     local, border = _local(found, shapes)
     found = [kink for kink in found if not any(kink is other for other in local)] + local
     # The first variable of each local kink goes last.
     places = [(k, j) for k, kink in enumerate(found) for j in range(len(kink.variables))]
     places.sort(key=lambda place: place[0] >= len(found) - len(local) and not place[1])
     kinks = tuple(
-        Kink(own.source, own.node, tuple(places.index((k, j)) for j in range(len(own.variables))), len(shapes) + k)
+        Kink(
+            own.source,
+            own.node,
+            tuple(places.index((k, j)) for j in range(len(own.variables))),
+            len(shapes) + k,
+        )
         for k, own in enumerate(found)
     )
     names = [*range(1, len(shapes) + 1), *(kink.node for kink in found)]
     ends = np.cumsum([0, *map(math.prod, shapes), *(kink.rows for kink in found)]).tolist()
-    rows = (row for k, name in enumerate(names) if name in border for row in range(*ends[k : k + 2]))
+    rows = (
+        row for k, name in enumerate(names) if name in border for row in range(*ends[k : k + 2])
+    )
     groups = tuple((own.variables[0].size, own.rows // own.variables[0].size) for own in local)
     added = [found[k].variables[j] for k, j in places]
     is_positive = [not j and _is_bounded(found[k]) for k, j in places]

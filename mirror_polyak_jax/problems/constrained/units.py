@@ -43,7 +43,9 @@ def proportions(jacobian: Operator, counts: Array, gradient: Array, curvature: A
         units = _geometric_of_array(jacobian.array, counts, own)
     elif isinstance(jacobian, Bordered):  # A local variable is as large as its rows' other terms.
         units = _geometric_of_array(jacobian.kept.array, counts, own[:, : jacobian.kept.shape[1]])
-        squares = map(jacobian.layout.gather, (jacobian.kept.row_squares(units**2), jacobian.own**2))
+        squares = map(
+            jacobian.layout.gather, (jacobian.kept.row_squares(units**2), jacobian.own**2)
+        )
         local = jnp.sqrt(divide(*squares))
         units = jnp.concatenate([units, jnp.where(local > 0, local, jnp.exp(mean_log(local)))])
     elif isinstance(jacobian, Listed):
