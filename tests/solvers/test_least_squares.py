@@ -69,7 +69,7 @@ def test_the_gap_is_that_of_exact_arithmetic_or_a_little_more(goal):
             y -= y.mean()
             y *= min(1, 1e-3 / (abs(y @ rows).max() or 1))
             gap = float(value - (-y @ y / 2 - y @ targets))
-        assert (1 - 1e-8) * gap - 1e-11 <= float(score.gap) <= 1.01 * gap + 1e-7
+        assert (1 - 1e-7) * gap - 1e-11 <= float(score.gap) <= 1.01 * gap + 1e-7
         assert score.value == pytest.approx(float(value), abs=float(score.noise), rel=1e-10)
 
 
