@@ -66,7 +66,7 @@ class Condensed(Dense):
         matrix = jnp.diag(diagonal[:count]) if matrix is None else matrix
         hessian = Hessian(diagonal[:count], matrix + matmul(weighted.T, columns))
         maps: Any = map(self._restricted, kkt[1:6])
-        kept = KKT._make([hessian, *maps, *kkt[6:8], None, None])
+        kept = KKT(*(hessian, *maps, *kkt[6:8], None, None))
         factor = cholesky_factor(kept)
 
         def solve(a: Array, b: Any, forcing: Any) -> Solved:

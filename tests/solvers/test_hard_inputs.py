@@ -125,7 +125,7 @@ def test_regression_on_a_raw_table_is_right_or_blames_float32(name, target, star
 
 @pytest.mark.parametrize(
     ("low", "high", "start"),
-    [(0, 5, 1), (0, 8, 1), (2, 7, 1), (4, 9, 1), (4, 9, 0), (-13, -13, 0), (-16, -16, 0)],
+    [(0, 5, 1), (0, 8, 1), (2, 7, 1), (4, 9, 1), (4, 9, 0), (-16, -16, 0), (-30, -30, 0)],
 )
 def test_nonnegative_least_squares_in_any_units_and_from_any_start(low, high, start):
     orthant = mp.Euclidean(constraint=mp.NonNegative())
@@ -134,7 +134,7 @@ def test_nonnegative_least_squares_in_any_units_and_from_any_start(low, high, st
         least, A = scipy.optimize.nnls(plain, b)[1] ** 2, plain * np.logspace(low, high, 60)
         x0 = np.full(60, start, float)
         solution = mp.minimize(squares, x0, (A, b), mirror=orthant, max_steps=2000)
-        assert solution.x.min() >= 0
+        assert solution.x.min() >= 0 and (high > 0 or solution.steps < 50)
         check_settled(solution, squares(np.asarray(solution.x), A, b) - least, 1e-8 * least)
 
 

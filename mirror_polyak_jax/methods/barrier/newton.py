@@ -139,12 +139,14 @@ class NewtonModel:
             # The residual would feed on the multipliers that damping itself inflates.
             steepness = jnp.abs(self.gradient) + divide(problem.notes, sizes)
         if known is not None:
-            pulled_out = sides * slope * distances < -self.mu / 2
+            steepness = jnp.maximum(steepness, known.steepness / 4)
+            self.damping = steepness * (steepness / known.depth)
+            # A start may be far too small for the pull to outweigh mu. Its own Newton step is not.
+            ahead = divide(-sides * slope, self.curvature + self.damping) / _DRIFT
+            span = jnp.where(sides * slope * distances < -self.mu / 2, distances, ahead)
             self.known = known = known._replace(
-                steepness=jnp.maximum(steepness, known.steepness / 4),
-                span=jnp.where(pulled_out, jnp.maximum(known.span, distances), known.span),
+                steepness=steepness, span=jnp.maximum(known.span, span)
             )
-            self.damping = known.steepness * (known.steepness / known.depth)
             self.drift = divide(sides, _DRIFT * known.span)
 
     def stiffen(self, dx: Array) -> Array:
