@@ -14,6 +14,7 @@ from mirror_polyak_jax.derivatives.motion import Motion, Result
 from mirror_polyak_jax.derivatives.optimality import Conditions
 from mirror_polyak_jax.derivatives.polish import Polished, polish
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer
+from mirror_polyak_jax.problems.constrained.epigraph import Epigraph
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.constrained.rows import Rows
 from mirror_polyak_jax.problems.probed import Probed
@@ -103,6 +104,9 @@ def differentiable(problem: AbstractProblem, result: Result, success: Array, gap
     allowed = jnp.maximum(gap, epsilon(gap) * jnp.abs(result.value))
     if isinstance(problem, Probed) and problem.sparsity and not problem.has_rows:
         problem = Constrained.from_rows(problem, Rows(None, problem.x0, {}))
+    if isinstance(problem, Epigraph):  # A weight near 0 does not press a variable onto its kink.
+        x = lax.stop_gradient(problem).completed(result.answer.x[0])
+        result = result._replace(answer=result.answer._replace(x=x))
     rule = with_constraints if isinstance(problem, Constrained) else _certified
     return rule(problem, result, success, allowed)
 
