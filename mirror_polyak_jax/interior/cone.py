@@ -124,6 +124,10 @@ class Cone(abc.ABC):
         """
         return None, self.diagonal + curvature
 
+    def off_edge(self, pair: Pair) -> Pair:
+        """Moved by a few roundings, if those could take it out of the cone."""
+        return pair
+
     def snapped(self, argument: Array, pair: Pair, move: Pair) -> Array:
         """The argument, put exactly on the bounds and kinks that a move from ``pair`` heads for."""
         return argument

@@ -119,6 +119,9 @@ class Product(Bounds):
 
         return self._with(super().move(change, mu, predictor), self._each(of_block, predictor))
 
+    def off_edge(self, pair: Pair) -> Pair:
+        return self._with(pair, self._each(lambda _, cone, own: cone.off_edge(own), pair))
+
     def rates(self, move: Pair) -> Array:
         still = self._each(lambda _, cone, own: jax.tree.map(jnp.zeros_like, own), move)
         rates = self._each(lambda _, cone, own: cone.rates(own), move)

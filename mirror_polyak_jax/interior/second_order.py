@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.core.numerics import divide, safe_sqrt
+from mirror_polyak_jax.core.rounding import OPERATION, epsilon
 from mirror_polyak_jax.interior.cone import CurvedCone, Eigenbasis, Pair, share_below
 
 
@@ -65,6 +66,13 @@ class SecondOrder(CurvedCone):
         rest = u[..., 1:] + self.w[..., 1:] * ((along + u[..., :1]) / (1 + self.w[..., :1]))
         return jnp.sqrt(self.factor) * _joined(along, rest)
 
+    def off_edge(self, pair: Pair) -> Pair:
+        def raised(u: Array) -> Array:
+            least = (1 + OPERATION * epsilon(u)) * jnp.sqrt(_dot(u[..., 1:], u[..., 1:]))
+            return _joined(jnp.maximum(u[..., :1], least), u[..., 1:])
+
+        return Pair(*map(raised, pair))
+
     def rates(self, move: Pair) -> Array:
         def rate(now: Array, change: Array) -> Array:
             mean = _dot(_inverse(now), change)
@@ -115,7 +123,8 @@ def _frame(tail: Array) -> tuple[Array, Callable[[Array], Array], Callable[[Arra
 
 
 def _dot(u: Array, v: Array) -> Array:
-    return jnp.sum(u * v, axis=-1, keepdims=True)
+    # In float32, jaxlib 0.10.2 miscompiles a large sum of products that is then broadcast.
+    return jnp.einsum("...i,...i", u, v)[..., None]
 
 
 def _joined(*parts: Array) -> Array:

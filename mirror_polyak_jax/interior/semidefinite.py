@@ -12,7 +12,7 @@ from jax import Array
 
 from mirror_polyak_jax.core.factorizations import cholesky, eigh, eigvalsh, solve_triangular, svd
 from mirror_polyak_jax.core.numerics import matmul
-from mirror_polyak_jax.core.rounding import epsilon
+from mirror_polyak_jax.core.rounding import OPERATION, epsilon
 from mirror_polyak_jax.core.spectral import (
     apply_to_spectrum,
     congruence,
@@ -64,6 +64,9 @@ class Semidefinite(CurvedCone):
         target = (mu / levels - levels) * identity_like(ds) - second_order
         dz = congruence(self.inverse, target - congruence(self.inverse.mT, ds))
         return Pair(ds, symmetrize(dz))
+
+    def off_edge(self, pair: Pair) -> Pair:
+        return Pair(*(x + OPERATION * epsilon(x) * x * identity_like(x) for x in pair))
 
     def rates(self, move: Pair) -> Array:
         relative = self._scaled(move) * outer(self.levels**-0.5)[None]

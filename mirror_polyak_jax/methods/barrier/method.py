@@ -141,6 +141,8 @@ class Barrier(Method[Probed]):
         free = model.rows and at.free + lengths[1] * jnp.where(model.rows.cone.fixed, change.dy, 0)
         x = leaves.feasible(at.x + lengths[0] * change.dx)
         moved = Variables(x, advance(at.pairs, direction.moves, lengths), free)
+        if model.rows:
+            moved.pairs[-1] = model.rows.cone.off_edge(moved.pairs[-1])
         if leaves.starts_warm:
             moved = select(is_warm, active_set.after_whole_step(model, direction, floor), moved)
         is_sound &= moved.is_finite

@@ -106,11 +106,11 @@ def after_step(
     following = select(restarts & is_plain, (*anew, 0 * free), (new.start, new.at.x, new.at.free))
     cold, x, free = select(step.is_sizing, (start.sized(model, step.direction), x, free), following)
 
-    # Multipliers can take a hundred idle steps to grow into a proof that the rows conflict.
-    at_floor = complementarity(new.at.pairs, x.dtype) <= 2 * floor * degree(
-        model.all_cones, x.dtype
-    )
+    # A curved cone's own rounding may hold mu a little above the floor.
+    least = jnp.maximum(floor * degree(model.all_cones, x.dtype), score.resolution)
+    at_floor = complementarity(new.at.pairs, x.dtype) <= 2 * least
     at_floor &= ~(step.is_whole | diverges | change.is_held_back)
+    # Multipliers can take a hundred idle steps to grow into a proof that the rows conflict.
     patience = jnp.where(at_floor, jnp.where(score.violation == 0, 2, 10), 100)
     is_rounded = (score.gap <= rounding.FORMULA * score.resolution) & ~step.is_whole
     is_lost = (~step.is_sound & ~step.is_whole) | (context.slow_steps >= _SLOW_STEPS)

@@ -74,7 +74,7 @@ class RowModel:
     def weights(self, scales: Scales) -> Array:
         """The stiffness of each row's cone, in series with ``1 / delta``."""
         unit = divide(scales.rows, jnp.abs(self.y) + divide(scales.cost, scales.rows))
-        delta = epsilon(unit) ** self.problem.system.powers[1] * self.relaxation.share * unit
+        delta = self.problem.softness * self.relaxation.share * unit
         stiffness, delta = self.basis.values, self.problem.rows.cones.pooled(delta)
         delta = jnp.where(self.relaxation.is_elastic, self.elasticity, delta)
         return jnp.where(self.cone.fixed, divide(1, delta), stiffness / (1 + delta * stiffness))
@@ -107,8 +107,12 @@ class RowModel:
         """
         share, eps, y = self.relaxation.share, epsilon(dy), jnp.abs(self.y)
         terms = row_sizes(self.jacobian, jnp.abs(self.x)) + jnp.abs(self.values)
-        is_soft = (left > jnp.abs(self.residual) / 10 + eps * terms) & (10 * y * left > gap)
+        is_soft = left > jnp.abs(self.residual) / 10 + eps * terms
         is_soft &= jnp.abs(self.y + dy) <= 2 * y  # Or else the multiplier is doing its part.
+        # Many rows may matter together, though none does alone.
+        costs = jnp.where(is_soft, y * left, 0)
+        is_soft &= (10 * jnp.sum(costs) > gap) & (10 * costs.size * costs > gap)
+        is_soft = self.problem.rows.cones.pooled(is_soft.astype(y.dtype)) > 0
         # Any stiffer, and the rounding of the row would move its multiplier.
         least = jnp.minimum(SIGNIFICANT * eps**0.5 * divide(terms, scales.rows) + eps**2, share)
         return jnp.clip(jnp.where(is_soft, share / 100, 2 * share), least, 1)

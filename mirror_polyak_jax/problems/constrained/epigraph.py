@@ -1,5 +1,6 @@
 """A problem whose kinks are lifted: a variable stands for each, and rows keep it above the kink."""
 
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -85,6 +86,13 @@ class Epigraph(Constrained):
         if self.plan.layout.groups and not self.sparsity:
             systems.append(Condensed(all(map(is_separable, self.functions)), self.plan.layout))
         return min(systems, key=lambda system: system.cost(self.size, self.rows.size))
+
+    @property
+    def softness(self) -> Any:
+        """Added rows have an interior and never depend on each other, so they barely need one."""
+        own = sum(map(math.prod, self.rows.shapes[: len(self.stated) - 1]))
+        least = jnp.asarray(jnp.finfo(self.dtype).eps ** 0.75, self.dtype)
+        return jnp.where(jnp.arange(self.rows.size) < own, super().softness, least)
 
     def jacobian(self, x: Array) -> Operator:
         if (self.prepared and self.prepared.jacobian) or not isinstance(self.system, Condensed):

@@ -109,6 +109,11 @@ class Constrained(Probed):
             return self.sparsity.system
         return system_for(self.size, self.rows.size, all(map(is_separable, self.functions)))
 
+    @property
+    def softness(self) -> Any:
+        """The proximal term on each row's multiplier, in its natural unit."""
+        return float(jnp.finfo(self.dtype).eps) ** self.system.powers[1]
+
     def is_valid(self) -> Any:
         return super().is_valid() & self.rows.is_valid(self.dtype)
 

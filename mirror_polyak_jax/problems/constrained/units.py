@@ -47,7 +47,8 @@ def proportions(jacobian: Operator, counts: Array, gradient: Array, curvature: A
             jacobian.layout.gather, (jacobian.kept.row_squares(units**2), jacobian.own**2)
         )
         local = jnp.sqrt(divide(*squares))
-        units = jnp.concatenate([units, jnp.where(local > 0, local, jnp.exp(mean_log(local)))])
+        # Balancing would make it larger than those by the root of the number of rows.
+        return jnp.concatenate([units, jnp.where(local > 0, local, jnp.exp(mean_log(local)))])
     elif isinstance(jacobian, Listed):
         units = _geometric_of_list(jacobian, counts, own)
 
