@@ -128,6 +128,22 @@ class Norm(Atom):
         return p / jnp.maximum(self.variables(p)[0], 1)[..., None]
 
 
+class LargestNorm(Norm):
+    """Of the rows of a matrix, whose cones then share one variable."""
+
+    axes = 2
+
+    def variables(self, a: Array) -> list[Array]:
+        return [jnp.max(super().variables(a)[0], -1)]
+
+    def rows(self, variables: list[Array], a: Array) -> Array:
+        return super().rows([jnp.broadcast_to(variables[0][..., None], a.shape[:-1])], a)
+
+    def selection(self, z: Array, a: Array) -> Array:
+        total = jnp.sum(super().variables(z[..., 1:])[0], -1)
+        return -z[..., 1:] / jnp.maximum(total, 1)[..., None, None]
+
+
 class LargestEigenvalue(Atom):
     """Of a symmetric matrix: a maximum over semidefinite ones of trace 1."""
 

@@ -148,14 +148,15 @@ class _Matcher:
 
     def _by_name(self, node: Node, is_outermost: bool) -> Match | None:
         name, first = node.name, node.inputs[0]
-        if norms.is_root(node) or (name == "abs" and first.aval.dtype.kind == "c"):
+        if norms.is_length(node):
             return norms.norm(node, self._is_affine)
         if name == "abs":
             return entrywise.absolute(node)
         if name in ("max", "min"):
             return entrywise.greater(node, is_outermost and all(map(self._is_affine, node.moving)))
         if name in ("reduce_max", "reduce_min") and first.aval.size:
-            return entrywise.greatest(node)
+            shared = name == "reduce_max" and norms.largest_norm(node, self._is_affine)
+            return shared or entrywise.greatest(node)
         if (name == "select_n" and first.moves) or (name == "mul" and len(node.moving) == 2):
             return entrywise.choice(node)
         is_form = node in self.in_kinks and self.structures[node].degree == 2

@@ -10,7 +10,7 @@ from jax import Array
 from mirror_polyak_jax.core.factorizations import eigvalsh
 from mirror_polyak_jax.core.numerics import all_of, divide, matmul, safe_sqrt
 from mirror_polyak_jax.core.spectral import apply_to_spectrum, diagonal_of, outer
-from mirror_polyak_jax.kinks.atoms import Norm
+from mirror_polyak_jax.kinks.atoms import LargestNorm, Norm
 from mirror_polyak_jax.kinks.entrywise import gathered
 from mirror_polyak_jax.kinks.match import Get, Match, literal, provided, within
 from mirror_polyak_jax.reading.flows import MOST_ENTRIES
@@ -35,14 +35,34 @@ def is_root(node: Node) -> bool:
     return node.name == "sqrt" or exponent_of(node) == 0.5
 
 
+def is_length(node: Node) -> bool:
+    """Whether it is a root, or the modulus of a complex number."""
+    return is_root(node) or (node.name == "abs" and node.inputs[0].aval.dtype.kind == "c")
+
+
 def norm(node: Node, is_affine: Callable[[Node], bool]) -> Match | None:
-    """For a root, or the modulus of a complex number."""
-    found = _of_entries(node) if node.name == "abs" else _squares(node.inputs[0])
-    if found is None:
+    if (found := _under(node)) is None:
         return None
     atom = Norm(rises=not all(map(is_affine, found.inputs)), is_positive=True)
-    # A cone needs two entries beside its first.
-    return _match(found, lambda a: atom(a if a.shape[-1] > 1 else jnp.concatenate([a, 0 * a], -1)))
+    return _match(found, lambda a: atom(_widened(a)))
+
+
+def largest_norm(node: Node, is_affine: Callable[[Node], bool]) -> Match | None:
+    """For a maximum along axes."""
+    found = _under(node.inputs[0]) if is_length(node.inputs[0]) else None
+    if found is None or not all(map(is_affine, found.inputs)):
+        return None
+    rows = jax.vmap(lambda a: gathered(a, node.params["axes"]), -1, -1)
+    return _match(found, lambda a: LargestNorm(is_positive=True)(_widened(rows(a))))
+
+
+def _under(length: Node) -> Squares | None:
+    return _of_entries(length) if length.name == "abs" else _squares(length.inputs[0])
+
+
+def _widened(a: Array) -> Array:
+    """A cone needs two entries beside its first."""
+    return a if a.shape[-1] > 1 else jnp.concatenate([a, 0 * a], -1)
 
 
 def squared_norm(node: Node) -> Match | None:

@@ -62,6 +62,7 @@ LIFTED = {
     "largest sizes": lambda x: jnp.sort(jnp.abs(r(x)))[-3:].sum(),
     "sorted weights": lambda x: np.sort(w[:6]) @ jnp.sort(jnp.abs(x)),
     "norms": lambda x: linalg.norm(table(x), axis=0).sum() + linalg.norm(table(x)) + (x @ x) ** 0.5,
+    "worst norms": lambda x: linalg.norm(r(x).reshape(2, 3, 2), axis=1).max(0).sum(),
     "roots": lambda x: jnp.sqrt(w @ r(x) ** 2 + jnp.mean(x**2)) + jnp.hypot(x[:3], x[3:]).sum(),
     "spread": lambda x: jnp.std(r(x)) + jnp.sqrt(jnp.sum(w * r(x) * r(x))),
     "groups": lambda x: jnp.sqrt(jax.ops.segment_sum(x**2, GROUPS, 3)).sum(),
