@@ -12,7 +12,7 @@ nav:
   - index.md
   - examples.md
   - Problems:
-      [linear-models.md, sparse-models.md, any-function.md, constraints.md, geometries.md, lifting.md]
+      [any-function.md, constraints.md, kinks.md, linear-models.md, sparse-models.md, geometries.md, lifting.md]
   - Using a solver:
       [methods.md, reading.md, statuses.md, progress.md, compiling.md, sweeps.md, derivatives.md, scaling.md]
   - Training: [training.md, benchmarks-training.md]

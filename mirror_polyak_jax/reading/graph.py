@@ -24,7 +24,8 @@ class Node:
 
     Attributes:
         name: The primitive's, or ``variable``, ``data``, ``literal`` or ``effect``.
-        params: The primitive's, and the ``result`` that this is. For an input, its ``index``.
+        params: The primitive's, the types of its ``results``, and the ``result`` that this is. For
+            an input, its ``index``.
         compute: Its value from those of its inputs, or None if that must not be run.
         moves: Whether it depends on the variables.
         sources: Where it was traced, from the innermost call outwards.
@@ -123,7 +124,8 @@ class Graph:
         moves, results = any(node.moves for node in inputs), []
         for k, aval in enumerate(avals):
             own = None if "callback" in name else functools.partial(compute, k)
-            node = Node(name, tuple(inputs), {**params, "result": k}, aval, own, moves, sources)
+            known = {**params, "results": avals, "result": k}
+            node = Node(name, tuple(inputs), known, aval, own, moves, sources)
             results.append(self.add(node, (key, k)))
         return results
 

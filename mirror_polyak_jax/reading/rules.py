@@ -1,6 +1,8 @@
 """The table: one rule for each primitive. Any other is unknown, and reads all of its operands."""
 
 import enum
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +13,7 @@ import scipy.special
 from mirror_polyak_jax.reading import curvature as by
 from mirror_polyak_jax.reading import flows
 from mirror_polyak_jax.reading.facts import ABSOLUTE
-from mirror_polyak_jax.reading.graph import Node
+from mirror_polyak_jax.reading.graph import Graph, Node, below
 
 
 class Kind(enum.Enum):
@@ -98,6 +100,8 @@ _UNKNOWN = Rule(Kind.UNKNOWN, flows.dense)
 def rule_for(node: Node) -> Rule:
     """As far as it holds for the operands that move."""
     rule = RULES.get(node.name, _UNKNOWN)
+    if node.name == "scan" and _is_affine_scan(node):
+        rule = Rule(Kind.LINEAR, flows.dense, by.affine)
     kind, is_complex = rule.kind, any(_is(n, jnp.complexfloating) for n in (node, *node.inputs))
     if any(part.moves for part in node.inputs[rule.indices]):
         return Rule(Kind.KINKED, flows.dense)
@@ -117,6 +121,31 @@ def rule_for(node: Node) -> Rule:
     if is_complex:
         return rule._replace(curvature=by.affine if rule.kind is Kind.LINEAR else by.unknown)
     return rule
+
+
+@functools.lru_cache(maxsize=64)
+def _is_affine_scan(node: Node) -> bool:
+    """Whether its body is affine in all that may depend on the variables after any trip."""
+    body, moves = node.params["jaxpr"], [part.moves for part in node.inputs]
+    # The carry ends the inputs that are not scanned over, and begins the results.
+    end = sum(n.aval.ndim == a.ndim for n, a in zip(node.inputs, body.in_avals, strict=True))
+    count = sum(
+        a.ndim == b.ndim for a, b in zip(node.params["results"], body.out_avals, strict=True)
+    )
+    while True:
+        graph = Graph(compares=False)
+        outputs = graph.inline(
+            body, list(map(graph.input, itertools.count(), body.in_avals, moves))
+        )
+        carry = [
+            old or new.moves for old, new in zip(moves[end - count : end], outputs, strict=False)
+        ]
+        if carry == moves[end - count : end]:
+            inner = (
+                n for output in outputs for n in below(output) if n.moving or n.name == "effect"
+            )
+            return all(rule_for(n).kind is Kind.LINEAR for n in inner)
+        moves[end - count : end] = carry
 
 
 def _is(node: Node, kind: Any) -> bool:

@@ -71,8 +71,9 @@ def minimize(
         constraints: A ``Constraint``, or any pytree of them, beside the map's own set. ``x0`` need
             not satisfy them. SciPy's ``LinearConstraint`` is accepted too.
         has_aux: Whether ``fun`` returns ``(value, aux)``.
-        method: By default ``MirrorPolyak()`` given ``f_min``, and otherwise ``Barrier()``. Either
-            hands over to ``Bundle()`` if it meets a kink.
+        method: By default ``MirrorPolyak()`` given ``f_min``, and otherwise ``Barrier()``, for
+            which kinks such as ``abs``, ``max`` and norms are lifted. Either hands over to
+            ``Bundle()`` if it meets a kink that is not.
         warm_start: A ``Solution`` of a similar problem, or its ``x``, to start from in place
             of ``x0``.
         rtol: The relative gap to reach, and the relative violation to allow: by default 1e-8 in

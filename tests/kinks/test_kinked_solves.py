@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import in_turn
 from jax.numpy import linalg
 
 import mirror_polyak_jax as mp
-from helpers import in_turn
 
 rng = np.random.default_rng(0)
 A, B, D = rng.normal(size=(30, 6)), rng.normal(size=30), rng.normal(size=(30, 3))

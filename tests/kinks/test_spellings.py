@@ -86,6 +86,7 @@ LIFTED = {
         + linalg.norm(r(x)) ** 2
         + jnp.abs(r(x)).sum()
     ),
+    "of a rollout": lambda x: jnp.abs(lax.scan(lambda s, u: (S @ s / 9 + u, s), w[:6], x)[1]).sum(),
     "beside the unknown": lambda x: opaque(x) + jnp.abs(x).max(),
 }
 

@@ -108,6 +108,28 @@ def test_no_claim_about_a_random_expression_is_false(first):
     assert sum(map(check, seeds)) >= len(seeds) / 4
 
 
+@pytest.mark.parametrize(
+    ("body", "is_affine"),
+    [
+        (lambda p, q, k, u: (0.5 * p + u, q - p, k + 1), True),
+        (lambda p, q, k, u: (p * q + u / (k + 1), jnp.cos(q), k + 1), True),
+        (lambda p, q, k, u: (p * q + u, q + p, k), False),  # Only the third trip has a product.
+        (lambda p, q, k, u: (jnp.sign(q), u, k), False),
+        (lambda p, q, k, u: (p + k, q, u.astype(int)), False),
+    ],
+)
+def test_a_scan_is_affine_if_all_its_trips_are(body, is_affine):
+    def fun(x):
+        return jax.lax.scan(lambda old, u: (body(*old, u), old[0]), (1.0, 2.0, 0), x)[1]
+
+    traced, (a, b) = (
+        TracedFunction(fun, np.ones(N), (), keep_source=False),
+        np.random.default_rng(0).normal(0, 3, (2, N)),
+    )
+    assert (Reading(traced.program.jaxpr, traced.varies).structure.degree <= 1) == is_affine
+    assert np.allclose(fun(a) + fun(b), 2 * fun((a + b) / 2)) == is_affine
+
+
 FUNCTIONS = {
     jnp: """abs exp exp2 expm1 log log2 log10 log1p sqrt cbrt square reciprocal sin cos tan tanh
         sinh cosh arctan arcsinh negative sign floor round sum mean var std max min ptp prod cumsum

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mirror_polyak_jax.core.numerics import all_of
+from mirror_polyak_jax.core.rounding import SIGNIFICANT
 from mirror_polyak_jax.data.bordered import Bordered, Layout
 from mirror_polyak_jax.data.operators import Operator
 from mirror_polyak_jax.kinks.marked import Marked, atom_of
@@ -89,9 +90,9 @@ class Epigraph(Constrained):
 
     @property
     def softness(self) -> Any:
-        """Added rows have an interior and never depend on each other, so they barely need one."""
+        """Added rows have an interior and never depend on each other, so they need less."""
         own = sum(map(math.prod, self.rows.shapes[: len(self.stated) - 1]))
-        least = jnp.asarray(jnp.finfo(self.dtype).eps ** 0.75, self.dtype)
+        least = jnp.asarray(jnp.finfo(self.dtype).eps ** 0.5 / SIGNIFICANT, self.dtype)
         return jnp.where(jnp.arange(self.rows.size) < own, super().softness, least)
 
     def jacobian(self, x: Array) -> Operator:
