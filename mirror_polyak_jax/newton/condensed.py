@@ -82,8 +82,8 @@ class Condensed(Dense):
         layout, weights, picks = self.layout, kkt.weights, self.layout.picks
         scale, ones = kkt.scale[-layout.size :], jnp.ones_like(kkt.scale)
         own = own * layout.spread(scale, own.size)
-        pivots = kkt._replace(product=jnp.zeros_like).top_left(ones)[-layout.size :]
-        pivots += layout.gather(weights * own**2)
+        stiffness = kkt._replace(product=jnp.zeros_like).top_left(ones)[-layout.size :]
+        pivots = stiffness + layout.gather(weights * own**2)
         if layout.border:
             roots = jnp.sqrt(weights[picks])
             border = roots[:, None] * border * scale[None, :]
@@ -92,12 +92,15 @@ class Condensed(Dense):
             )
             factor = factorize(kernel, epsilon(kernel))
 
-        def solve(a: Array, b: Array) -> Solved:
-            a += layout.gather(weights * own * b)
+        def solve(given: Array, b: Array) -> Solved:
+            a = given + layout.gather(weights * own * b)
             if layout.border:
                 y = solve_factored(factor, matmul(border, a / pivots) - roots * b[picks])
-                a -= matmul(y, border)
+                a, given = (part - matmul(y, border) for part in (a, given))
             dy = weights * (own * layout.spread(a / pivots, b.size) - b)
+            # That cancels in a stiff row. The variable's own equation shows the error.
+            error = given - stiffness * (a / pivots) - layout.gather(own * dy)
+            dy += weights * own * layout.spread(error / pivots, b.size)
             return Solved(a / pivots, dy.at[picks].set(roots * y) if layout.border else dy)
 
         return solve

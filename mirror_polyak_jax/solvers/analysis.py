@@ -168,7 +168,7 @@ def _lifting(problem: Objective, parts: list[Any]) -> list[str]:
     found = lift_kinks(problem, lambda own: Reading(own.program.jaxpr, own.varies))
     if isinstance(found, Epigraph):
         added = found.size - problem.size
-        return [f"The kinks are lifted exactly, with {added:,} more unknowns."]
+        return [f"The kinks are lifted exactly, and add {added:,} to the unknowns."]
     if found is None:
         return []
     name = parts[found.source][0]

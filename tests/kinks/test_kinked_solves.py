@@ -174,6 +174,21 @@ def test_a_start_and_a_solution_at_the_tip_of_a_cone(case, dtype):
     assert found.converged and np.abs(found.x).max() < 1e-5
 
 
+@pytest.mark.slow
+def test_a_shortest_path_whose_points_may_slide_along_it(float32):
+    """Stiff and soft directions then meet in each cone, which its elimination must not mix."""
+    stops, ends = np.random.default_rng(0).normal(0, 5, (6, 2)), np.array([[-9.0, 0], [9, 1]])
+    found = mp.minimize(
+        lambda X: linalg.norm(jnp.diff(jnp.r_[ends[:1], X, ends[1:]], axis=0), axis=1).sum(),
+        np.zeros((30, 2)),
+        constraints=mp.Constraint(lambda X: linalg.norm(X[2::5] - stops, axis=1), upper=1.0),
+    )
+    X = cp.Variable((6, 2))
+    length = cp.sum(cp.norm(cp.diff(cp.vstack([ends[:1], X, ends[1:]])), axis=1))
+    least = cp.Problem(cp.Minimize(length), [cp.norm(X - stops, axis=1) <= 1]).solve(cp.CLARABEL)
+    assert found.converged and found.value == pytest.approx(least, rel=1e-5)
+
+
 @quiet
 @pytest.mark.slow
 def test_conflicts_and_endless_descents_are_told_apart():

@@ -13,26 +13,23 @@ from jax import Array
 from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.function import TracedFunction
 from mirror_polyak_jax.core.varying import in_shard_map
-from mirror_polyak_jax.data.bordered import Layout
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.geometry.euclidean import Euclidean
 from mirror_polyak_jax.geometry.sets.box import NonNegative
 from mirror_polyak_jax.geometry.user_map import UserMap
 from mirror_polyak_jax.interior.product import Block, Blocks
 from mirror_polyak_jax.kinks.exactness import judge
-from mirror_polyak_jax.kinks.marked import Marked, atom_of, inside_curves, is_nonlinear, mark
+from mirror_polyak_jax.kinks.marked import Marked, atom_of, mark
 from mirror_polyak_jax.newton.system import LARGEST_ORDER
 from mirror_polyak_jax.problems.constrained.epigraph import Epigraph, Kink, Plan
+from mirror_polyak_jax.problems.constrained.placement import planned
 from mirror_polyak_jax.problems.constrained.problem import Constrained
 from mirror_polyak_jax.problems.constrained.rows import Rows
 from mirror_polyak_jax.problems.functions import structure_of
 from mirror_polyak_jax.problems.objective import Objective
 from mirror_polyak_jax.reading import Reading, read
 from mirror_polyak_jax.reading.facts import Facts
-from mirror_polyak_jax.reading.graph import Node, below, evaluate
-
-# The border of a Bordered Jacobian is dense, and so takes this many rows at most.
-_MOST_BORDER = 100
+from mirror_polyak_jax.reading.graph import Node, evaluate
 
 
 class Refusal(NamedTuple):
@@ -83,7 +80,9 @@ def _assumed(problem: Constrained, source: int, marked: Marked) -> tuple[Node, .
     leaves = list(zip(problem.maps, jax.tree.leaves(problem.x0), strict=True))
     data = problem.functions[source].data
     verdict = judge(marked, data, lambda: [range_of(*leaf) for leaf in leaves])
-    lower, upper = map(_is_closed, problem.rows.sides[source - 1]) if source else (False, True)
+    lower, upper = (
+        map(_is_surely_closed, problem.rows.sides[source - 1]) if source else (False, True)
+    )
     if verdict.facts.is_known and verdict.facts.convex >= upper and verdict.facts.concave >= lower:
         return verdict.assumed
     return Refusal(
@@ -91,7 +90,7 @@ def _assumed(problem: Constrained, source: int, marked: Marked) -> tuple[Node, .
     )
 
 
-def _is_closed(side: Any) -> bool:
+def _is_surely_closed(side: Any) -> bool:
     return not checks.is_traced(side) and bool(np.isfinite(checks.fetch(side)).any())
 
 
@@ -152,7 +151,7 @@ def _traced(
 ) -> tuple[Plan, list[Any], list[bool], list[TracedFunction | None]]:
     """Also the added variables, which of them have a bound, and the functions without data."""
     x = [_type_of(node) for node in readings[0].variables]
-    plan, added, is_positive = _planned(marked, shapes, x[0].dtype)
+    plan, added, is_positive = planned(marked, shapes, x[0].dtype)
 
     def traced(source: int, function: Callable[..., Any]) -> TracedFunction:
         types = tuple(map(_type_of, readings[source].data))
@@ -195,80 +194,3 @@ def _traced(
 
 def _type_of(node: Node) -> Any:
     return jax.ShapeDtypeStruct(node.shape, node.aval.dtype, weak_type=node.aval.weak_type)
-
-
-class _Added(NamedTuple):
-    """A kink with the types of its variables and rows. ``readers`` are the kinks or rows above."""
-
-    source: int
-    node: Node
-    variables: list[Any]
-    rows: int
-    readers: list[Any]
-    is_in_curve: bool
-
-
-def _planned(marked: Any, shapes: Any, dtype: Any) -> tuple[Plan, list[Any], list[bool]]:
-    found = [
-        kink for source, own in enumerate(marked) if own for kink in _listed(source, own, dtype)
-    ]
-    local, border = _local(found, shapes)
-    found = [kink for kink in found if not any(kink is other for other in local)] + local
-    # The first variable of each local kink goes last.
-    places = [(k, j) for k, kink in enumerate(found) for j in range(len(kink.variables))]
-    places.sort(key=lambda place: place[0] >= len(found) - len(local) and not place[1])
-    kinks = tuple(
-        Kink(
-            own.source,
-            own.node,
-            tuple(places.index((k, j)) for j in range(len(own.variables))),
-            len(shapes) + k,
-        )
-        for k, own in enumerate(found)
-    )
-    names = [*range(1, len(shapes) + 1), *(kink.node for kink in found)]
-    ends = np.cumsum([0, *map(math.prod, shapes), *(kink.rows for kink in found)]).tolist()
-    rows = (
-        row for k, name in enumerate(names) if name in border for row in range(*ends[k : k + 2])
-    )
-    groups = tuple((own.variables[0].size, own.rows // own.variables[0].size) for own in local)
-    added = [found[k].variables[j] for k, j in places]
-    is_positive = [not j and _is_bounded(found[k]) for k, j in places]
-    return Plan(marked, kinks, Layout(groups, tuple(rows))), added, is_positive
-
-
-def _is_bounded(kink: _Added) -> bool:
-    """A step may leave the rows, but must not leave the domain of a power of the kink."""
-    atom = atom_of(kink.node)
-    return atom.has_parts or (kink.is_in_curve and atom.is_positive and len(kink.variables) == 1)
-
-
-def _listed(source: int, marked: Marked, dtype: Any) -> list[_Added]:
-    def reached(root: Node) -> list[Node]:
-        return below(root, lambda node: () if node.name == "kink" else node.moving)
-
-    tops = {source: reached(marked.root)} | {k: reached(k.inputs[0]) for k in marked.kinks}
-    in_curves = inside_curves(marked.root, lambda node: node.name != "kink" and is_nonlinear(node))
-    found = []
-    for node in marked.kinks:
-        atom, a = atom_of(node), jax.ShapeDtypeStruct(node.inputs[0].shape, dtype)
-        variables = jax.eval_shape(atom.variables, a)
-        readers = [name for name, nodes in tops.items() if name and node in nodes]
-        size = jax.eval_shape(atom.rows, variables, a).size
-        found.append(_Added(source, node, variables, size, readers, node in in_curves))
-    return found
-
-
-def _local(kinks: list[_Added], shapes: Any) -> tuple[list[_Added], set[Any]]:
-    """Those whose first variable can be eliminated, the largest first, and the border's blocks."""
-    sizes: dict[Any, float] = {k + 1: math.prod(shape) for k, shape in enumerate(shapes)}
-    sizes |= {kink.node: math.inf if atom_of(kink.node).cone else kink.rows for kink in kinks}
-    local, border = list[_Added](), set[Any]()
-    for kink in sorted(kinks, key=lambda kink: -kink.variables[0].size):
-        rows = sum(sizes[name] for name in border.union(kink.readers))
-        is_own = atom_of(kink.node).axes < 2 and not kink.is_in_curve and kink.node not in border
-        if is_own and rows <= _MOST_BORDER and kink.variables[0].size > rows + 1:
-            local.append(kink)
-            border.update(kink.readers)
-            sizes[kink.node] = math.inf
-    return local, border
