@@ -23,6 +23,11 @@ needs_data = pytest.mark.skipif(
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
+def unliftable_abs(a):
+    """A kink inside a loop is left to the bundle method."""
+    return jax.lax.map(jax.numpy.abs, a[None])[0]
+
+
 def standardise(A):
     deviation = A.std(axis=0)
     return (A - A.mean(axis=0)) / np.where(deviation > 0, deviation, 1)

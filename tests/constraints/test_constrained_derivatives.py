@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from constrained_cases import CASES, MEAN, ROWS, SIMPLEX, UNIFORM, ZEROS, A, C, G, b, squares
-from helpers import in_turn
+from helpers import in_turn, unliftable_abs
 from jax.scipy.special import xlogy
 
 import mirror_polyak_jax as mp
@@ -180,7 +180,9 @@ def test_no_derivative_is_made_up():
 
     def kinked(target):
         return mp.minimize(
-            lambda x: jnp.abs(A @ x - target).sum() + squares(x) / 99, ZEROS, constraints=ROWS
+            lambda x: unliftable_abs(A @ x - target).sum() + squares(x) / 99,
+            ZEROS,
+            constraints=ROWS,
         ).x
 
     assert np.isnan(jax.jacfwd(tied)(np.ones(2))).any()

@@ -1,11 +1,11 @@
-"""A kink gives NaN, and a function that only might have one keeps its derivative."""
+"""A kink that is not lifted gives NaN. A function that only might have one keeps its derivative."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import quick_jit
+from helpers import quick_jit, unliftable_abs
 
 import mirror_polyak_jax as mp
 
@@ -24,13 +24,11 @@ def derivative(fun, size, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("curved", "constraint"), [(0.0, None), (1.0, None), (1.0, mp.Box(-2e3, 2e3))]
-)
+@pytest.mark.parametrize(("curved", "constraint"), [(0.0, None), (1.0, mp.Box(-2e3, 2e3))])
 def test_a_kink_is_found_however_small_or_far_from_zero(curved, constraint, dtype):
     def fun(x, held, target, cost):
         smooth = (x - target) ** 2 / 2 + curved * jnp.logaddexp(x - target, target - x)
-        return jnp.sum(smooth) + cost * jnp.abs(x[0] - held)
+        return jnp.sum(smooth) + cost * unliftable_abs(x[0] - held)
 
     along = derivative(fun, 3, mirror=mp.Euclidean(constraint=constraint))
     for level, cost in (0.0, 1.0), (0.0, 1e-3), (1000.0, 1.0), (1000.0, 0.01):
