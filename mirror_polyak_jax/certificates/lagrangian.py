@@ -270,9 +270,10 @@ class LagrangianBound(CutBound):
 
     def verdict(self, old: Iterate, new: Iterate, bound: Score, spread: Array) -> Any:
         status = new.ledger.status
-        if self.quadratic is None:
+        if self.quadratic is None or self.problem.modulus is not None:
             spread += jnp.abs(new.tangent.value - old.tangent.value)
-            below = self._lies_below(old.tangent, new.tangent, 0 * spread, spread)
+            a, b = self._tangent_to_test(old.tangent), self._tangent_to_test(new.tangent)
+            below = self._lies_below(a, b, 0 * spread, spread)
             status = jnp.where(below, Status.NOT_CONVEX, status)
         size = jnp.maximum(largest_entry(self.problem.prepared.units), self.problem.has_bound * 1.0)
         # Even after a shift, no solution is so far out that its unit is a rounding's rounding.
@@ -280,6 +281,9 @@ class LagrangianBound(CutBound):
         return jnp.where(
             runaway & (size > 0) & ~jnp.asarray(self.problem.has_bound), Status.NON_FINITE, status
         )
+
+    def _tangent_to_test(self, tangent: Tangent) -> Tangent:
+        return tangent
 
     def trusted(self, estimate: Array, score: Score) -> Array:
         return jnp.where(score.violation == 0, estimate, jnp.inf)

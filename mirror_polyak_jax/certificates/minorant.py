@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirror_polyak_jax.certificates.lagrangian import LagrangianBound, Linearised
+from mirror_polyak_jax.certificates.tangents import Tangent
 from mirror_polyak_jax.core.numerics import add_up, all_of, divide, dot
 from mirror_polyak_jax.kinks.atoms import Atom
 from mirror_polyak_jax.kinks.marked import atom_of
@@ -128,9 +129,16 @@ class MinorantBound(LagrangianBound):
         terms = (dot(own, value.astype(x.dtype)) for own, value in zip(y, values[1:], strict=False))
         return add_up([values[0], *terms], x.dtype), (values, jnp.asarray(holds))
 
+    def _tangent_to_test(self, tangent: Tangent) -> Tangent:
+        """A modulus is that of the user's function. The lifted one need not have it."""
+        problem = self.problem
+        if problem.modulus is None:
+            return tangent
+        x = jnp.where(jnp.arange(problem.size) < problem.own_size, tangent.x, 0)
+        return tangent._replace(x=x, gradient=jax.grad(lambda x: self._evaluated(x)[1])(x))
+
     def _bend(self, move: Array) -> Array:
-        """The lifted objective need not have the curvature of the user's."""
-        return jnp.zeros((), move.dtype)
+        return 2 * super()._bend(move)  # The proof keeps only half of the modulus.
 
     def seal(self, stored: Any) -> Array | None:
         problem = self.problem._replace(prepared=None, function=None)

@@ -80,9 +80,7 @@ def _assumed(problem: Constrained, source: int, marked: Marked) -> tuple[Node, .
     leaves = list(zip(problem.maps, jax.tree.leaves(problem.x0), strict=True))
     data = problem.functions[source].data
     verdict = judge(marked, data, lambda: [range_of(*leaf) for leaf in leaves])
-    lower, upper = (
-        map(_is_surely_closed, problem.rows.sides[source - 1]) if source else (False, True)
-    )
+    lower, upper = map(_has_a_side, problem.rows.sides[source - 1]) if source else (False, True)
     if verdict.facts.is_known and verdict.facts.convex >= upper and verdict.facts.concave >= lower:
         return verdict.assumed
     return Refusal(
@@ -90,7 +88,7 @@ def _assumed(problem: Constrained, source: int, marked: Marked) -> tuple[Node, .
     )
 
 
-def _is_surely_closed(side: Any) -> bool:
+def _has_a_side(side: Any) -> bool:
     return not checks.is_traced(side) and bool(np.isfinite(checks.fetch(side)).any())
 
 
