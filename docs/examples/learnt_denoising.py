@@ -23,7 +23,7 @@ def error(log_weight):
     return jnp.log(jnp.mean((denoised - clean) ** 2)), denoised
 
 
-optimizer = optax.sgd(0.7)
+optimizer = optax.sgd(0.4)
 
 
 def train(carry, _):
