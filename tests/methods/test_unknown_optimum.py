@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import ROOT, in_turn, slow
+from helpers import ROOT, in_turn, slow, unliftable_abs
 from helpers import quick_jit as jit
 from sklearn.covariance import graphical_lasso
 
@@ -25,6 +25,7 @@ quiet = pytest.mark.filterwarnings("ignore::mirror_polyak_jax.ConvergenceWarning
 OBJECTIVES = {
     "smooth": (lambda r: jnp.sum(r**2), cp.sum_squares),
     "kinked": (lambda r: jnp.sum(jnp.abs(r)), cp.norm1),
+    "not lifted": (lambda r: jnp.sum(unliftable_abs(r)), cp.norm1),
     "both": (lambda r: jnp.sum(jnp.abs(r) + r**2), lambda r: cp.norm1(r) + cp.sum_squares(r)),
 }
 SETS = {
@@ -52,10 +53,12 @@ SETS = {
 }
 UNBOUNDED = ("free", "orthant", "half open", "p-norm")
 COMBINATIONS = [
-    *((kind, name, 0) for kind in ("smooth", "kinked") for name in SETS),
+    *(("smooth", name, 0) for name in SETS),
+    *(("kinked" if k % 4 < 2 else "not lifted", name, 0) for k, name in enumerate(SETS)),
     *(("both", name, 0) for name in ("simplex", "free")),
     *(("smooth", name, 2.0) for name in ("box", "long and short", "l1 ball", "l2 ball", "free")),
-    *(("kinked", name, 2.0) for name in ("box", "simplex")),
+    ("kinked", "box", 2.0),
+    ("not lifted", "simplex", 2.0),
 ]
 
 
