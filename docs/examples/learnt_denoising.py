@@ -42,6 +42,6 @@ figure, axes = plt.subplots(1, 3, figsize=(8.5, 2.9), layout="constrained")
 for own, image, title in zip(axes, (noisy, images[-1]), ("noisy", "denoised"), strict=False):
     own.imshow(image, "gray", vmin=-0.2, vmax=1.1)
     own.set(title=title, xticks=[], yticks=[])
-axes[2].loglog(weights, errors, "o-", ms=3)
+axes[2].plot(weights, errors, "o-", ms=3)
 axes[2].set(xlabel="weight, step by step", ylabel="mean squared error")
 figure.savefig("learnt_denoising.png", dpi=80)
