@@ -57,7 +57,7 @@ def solves():
     """Each is a function and its arguments, in float32."""
     risk, batch = np.diag([0.01, 0.04, 0.09, 0.05]) + 0.005, qp_batches.programmes(10, 15, 2, 64)
     found = {
-        "the README's portfolio": (portfolio, np.array([0.04, 0.08, 0.12, 0.10]), risk),
+        "a portfolio with two rows": (portfolio, np.array([0.04, 0.08, 0.12, 0.10]), risk),
         "logsumexp on a box": (on_a_box, np.random.default_rng(0).normal(size=(50, 10))),
         "jit(vmap(grad)) of a programme": (layer(qp_batches.ours), *batch),
         "the same by qpax": (layer(functools.partial(qp_batches.theirs, "e", 1e-4, True)), *batch),
