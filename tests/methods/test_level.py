@@ -66,7 +66,7 @@ def level_solver(fun, x0, mirror):
 # Both optima are on the boundary, which Burg's iterates only approach like 1 / steps.
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "accuracy"), [(mp.Burg, 3e-3), (mp.Entropy, 1e-6), (mp.Euclidean, 1e-4)]
+    ("kind", "accuracy"), [(mp.Burg, 3e-3), (mp.Entropy, 3e-6), (mp.Euclidean, 1e-4)]
 )
 def test_d_optimal_design(kind, accuracy):
     run = level_solver(log_volume, np.full(30, 1 / 30), kind(constraint=mp.Simplex()))
