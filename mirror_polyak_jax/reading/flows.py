@@ -121,7 +121,7 @@ def moved(node: Node, operands: Sequence[Any]) -> Reads:
         arguments.append(np.zeros(part.shape, np.int32) if operand is None else operand)
     if node.name == "gather":
         params = {**node.params, "fill_value": 0}
-        del params["result"]
+        del params["result"], params["results"]
         ids = primitives.gather_p.bind(*arguments, **params)
     else:
         ids = node.compute and node.compute(*arguments)

@@ -108,6 +108,32 @@ def test_no_claim_about_a_random_expression_is_false(first):
     assert sum(map(check, seeds)) >= len(seeds) / 4
 
 
+PICKS = np.array([4, 0, 0, -1])
+
+
+# A dense pattern is sound too, so a rule that stopped working would only make solves slow.
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: x[PICKS],
+        lambda x: jnp.take(x.reshape(2, 3), PICKS % 3, axis=1).ravel(),
+        lambda x: jax.lax.dynamic_slice(x, (2,), (3,)),
+        lambda x: x.at[PICKS].add(x[:4]),
+        lambda x: jax.ops.segment_sum(x[:4], PICKS % N, N),
+        lambda x: jnp.diff(x, 2),
+        lambda x: jnp.pad(jnp.roll(x, 2)[::-1], 1),
+        lambda x: jnp.convolve(x, np.array([1.0, 2.0])),
+        lambda x: x.reshape(2, 3).T.sum(1),
+    ],
+)
+def test_a_pattern_has_no_needless_entry(fun):
+    traced = TracedFunction(fun, np.ones(N), (), keep_source=False)
+    reading = Reading(traced.program.jaxpr, traced.varies)
+    known = dict(zip(reading.data, traced.data, strict=True))
+    pattern = Patterns(reading.root, reading.variables, known).jacobian()
+    np.testing.assert_array_equal(pattern.toarray(), jax.jacobian(fun)(np.ones(N)) != 0)
+
+
 @pytest.mark.parametrize(
     ("body", "is_affine"),
     [
