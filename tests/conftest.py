@@ -20,6 +20,7 @@ if jax.__version_info__ < (0, 11):
 # Tests run in float64 unless they ask for the `dtype` or `float32` fixture.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # Halves the time to lower a program.
+gc.set_threshold(100_000, 20, 100)  # Tracing makes many objects and little garbage.
 
 
 @pytest.fixture(params=["float32", "float64"])
