@@ -65,8 +65,7 @@ class Condensed(Dense):
         weighted = jax.vmap(lambda column: local(zeros, -column).dy, 1, 1)(columns)
         matrix = jnp.diag(diagonal[:count]) if matrix is None else matrix
         hessian = Hessian(diagonal[:count], matrix + matmul(weighted.T, columns))
-        maps: Any = map(self._restricted, kkt[1:6])
-        kept = KKT(*(hessian, *maps, *kkt[6:8], None, None))
+        kept = KKT._make((hessian, *map(self._restricted, kkt[1:6]), *kkt[6:8], None, None))
         factor = cholesky_factor(kept)
 
         def solve(a: Array, b: Any, forcing: Any) -> Solved:

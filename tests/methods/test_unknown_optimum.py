@@ -136,6 +136,21 @@ def test_a_pytree_with_a_unit_trace_matrix(l1):
 
 
 @pytest.mark.slow
+def test_zeros_are_exact_whichever_step_is_the_last():
+    S = np.cov(np.random.default_rng(0).standard_normal((20, 40)))
+    expected = graphical_lasso(S, 0.15, tol=1e-12, enet_tol=1e-14, max_iter=10_000)[1]
+
+    @jax.jit
+    def after(steps):  # Some of these steps only centre, and lower no slack.
+        fun, penalty = lambda X: jnp.sum(S * X) - jnp.linalg.slogdet(X)[1], 0.15 * (1 - np.eye(20))
+        options = {"mirror": mp.LogDet(), "penalty": mp.L1(penalty), "max_steps": steps}
+        return mp.minimize(fun, np.eye(20), **options).x
+
+    for steps in range(15, 36):
+        np.testing.assert_array_equal(after(steps) == 0, expected == 0, str(steps))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 20])
 def test_the_graphical_lasso_has_scikit_learns_zeros(size):
     S = np.cov(np.random.default_rng(0).standard_normal((size, 2 * size)))

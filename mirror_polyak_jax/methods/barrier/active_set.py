@@ -96,9 +96,13 @@ def polish_after(model: NewtonModel, direction: Direction, steps: Array, is_on: 
     return Polish(new, jnp.where(new.is_finite, steps, 0).astype(jnp.int32))
 
 
-def heading(model: NewtonModel, at: Variables) -> tuple[Array, list[Pair], list[Pair]]:
+def heading(
+    model: NewtonModel, at: Variables, moves: list[Pair]
+) -> tuple[Array, list[Pair], list[Pair]]:
     """For ``snapped``. Each slack and multiplier falls by its unit, so the smaller ends at 0."""
-    return at.x, at.pairs[: len(model.cones)], _falls(model.leaves, model.scales)
+    parts = zip(model.cones, _falls(model.leaves, model.scales), moves, strict=True)
+    falls = [fall if cone.has_active_set else move for cone, fall, move in parts]
+    return at.x, at.pairs[: len(falls)], falls
 
 
 def _falls(leaves: Leaves, scales: Scales) -> list[Pair]:

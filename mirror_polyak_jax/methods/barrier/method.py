@@ -9,7 +9,7 @@ from jax import Array
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.numerics import dot, select
-from mirror_polyak_jax.interior.step import advance
+from mirror_polyak_jax.interior.step import advance, complementarity
 from mirror_polyak_jax.methods.barrier import active_set, estimate, phase, start
 from mirror_polyak_jax.methods.barrier.leaves import Leaves, Variables
 from mirror_polyak_jax.methods.barrier.newton import Change, NewtonModel
@@ -162,15 +162,8 @@ class Barrier(Method[Probed]):
             polish = active_set.polish_after(model, direction, state.polish.steps, is_polish)
             new, shown = new._replace(polish=polish), select(is_polish, polish.at, shown)
 
-        heading = (
-            at.x + share * change.dx,
-            at.pairs[: len(leaves.cones)],
-            direction.moves[: len(leaves.cones)],
-        )
-        if state.polish or leaves.starts_warm:
-            heading = select(is_whole, active_set.heading(model, shown), heading)
         probe = leaves.probe(shown.x, shown.pairs)._replace(
-            candidate=leaves.snapped(*heading) if problem.has_exact_edges else shown.x,
+            candidate=_candidate(step, shown) if problem.has_exact_edges else shown.x,
             multipliers=model.rows and shown.free + model.rows.cone.force(shown.pairs[-1].dual),
         )
         stepsize = jnp.where(is_sound, jnp.where(predicts, lengths[0], 1), 0)
@@ -205,6 +198,17 @@ def restarted(state: BarrierState, x: Array) -> BarrierState:
     near = state.start._replace(push=jnp.full_like(state.start.push, start.PUSH**2))
     warm_steps = jnp.minimum(state.warm_steps, 0)
     return state._replace(at=state.at._replace(x=x), start=near, warm_steps=warm_steps)
+
+
+def _candidate(step: Step, new: Variables) -> Array:
+    """The end of the step, on the bounds and zeros that it heads for."""
+    model, at, count = step.model, step.model.at, len(step.model.cones)
+    moves = step.direction.moves[:count]
+    heading = at.x + step.share * step.direction.solution.dx, at.pairs[:count], moves
+    # A step that only centres lowers no slack, and so does not show which will end at 0.
+    before, after = (complementarity(point.pairs, at.x.dtype) for point in (at, new))
+    by_size = step.is_whole | (after > before / 2)
+    return model.leaves.snapped(*select(by_size, active_set.heading(model, new, moves), heading))
 
 
 def _retried(state: BarrierState) -> tuple[BarrierState, Array]:
