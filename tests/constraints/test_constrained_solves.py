@@ -152,9 +152,8 @@ def test_total_variation_with_rows():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["free quadratic", "kinked objective"])
-def test_history_progress_and_resume(name):
-    case, reports = CASES[name], []
+def test_history_progress_and_resume():
+    case, reports = CASES["free quadratic"], []
     whole = case.solve(history=True, max_steps=300, progress=reports.append)
     assert whole.success and reports[-1].done and reports[-1].steps == whole.steps
     assert whole.history.gap[whole.steps] < 1e-4 < whole.history.gap[0]

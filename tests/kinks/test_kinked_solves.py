@@ -152,7 +152,9 @@ def test_second_derivatives_of_a_shrunken_vector():
 def test_warm_starts_chunks_and_history_are_in_the_users_terms():
     zero, near = np.zeros(3), np.full(3, 1e-4)
     call = deviations(*settings(zero))[0]
-    first = solve(deviations, zero, max_steps=4, history=True)
+    reports = []
+    first = solve(deviations, zero, max_steps=4, history=True, progress=reports.append)
+    assert reports[-1].done and reports[-1].steps == 4
     assert first.status == mp.Status.MAX_STEPS and first.x_last.shape == (6,)
     assert first.value == pytest.approx(float(call["fun"](first.x)), rel=1e-12)
     assert first.violation == pytest.approx(max(float(np.abs(first.x).max()) - 0.2, 0), abs=1e-12)

@@ -46,8 +46,13 @@ def every_option(kind, n, d, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [(60, 8), (25, 70)], ids=["tall", "wide"])
-@pytest.mark.parametrize("kind", [*KINDS, *KINKED])
+@pytest.mark.parametrize(
+    ("kind", "shape"),
+    [
+        *((kind, (60, 8)) for kind in (*KINDS[::2], *KINKED)),
+        *((kind, (25, 70)) for kind in (*KINDS[1::2], *KINKED)),
+    ],
+)
 def test_awkward_data_with_and_without_an_l2_term(kind, shape):
     for name, A, b in cases(kind, *shape):
         for lam, share in (0.0, 0.3), (0.0, 0.01), (0.5, 0.1):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import benchmark, slow
+from helpers import benchmark, in_turn, slow
 from jax.experimental.sparse import BCOO
 from linear_reference import Model
 from sklearn.linear_model import PoissonRegressor, Ridge
@@ -23,7 +23,7 @@ def accuracy(dtype):
     return 1e-4 if dtype == np.float64 else 3e-3
 
 
-@pytest.mark.parametrize("family", [FAMILIES[0], *map(slow, FAMILIES[1:])])
+@in_turn("family", cases=[FAMILIES[0], *FAMILIES], fast=2)
 def test_seeded_solves_have_no_false_success_and_no_failure(family, dtype):
     outcomes = benchmark("reliability").sweep(family, dtype.name, 100)
     assert len(outcomes) == 100
