@@ -1,8 +1,9 @@
 """Small problems that are moved, rescaled or started badly, to test what a status claims.
 
-Clarabel solves each problem in its plain form, in variables ``z``. We get it in ``x = t + d z``,
-with its rows and its objective in other units, and with one more variable ``e`` that is unrelated
-or has a huge cost. Some are then made infeasible or unbounded, and must not converge.
+Clarabel or HiGHS solves each problem in its plain form, in variables ``z``. We get it in
+``x = t + d z``, with its rows and its objective in other units, and with one more variable ``e``
+that is unrelated or has a huge cost. Some are then made infeasible or unbounded, and must not
+converge.
 
 A converged answer is wrong if its value is off by more than ``SLACK * rtol`` of the value and the
 rounding of the data that we were given, or if a row is missed by more than that.
@@ -112,7 +113,7 @@ def solve(kind, setting, case, expanded):
 
 
 def plain_solution(kind, setting, B, c, q, A, upper, radius, least, most):
-    """Clarabel's point, and the sizes of its multipliers."""
+    """The judge's point, and the sizes of its multipliers."""
     z = cp.Variable(SIZE)
     objective = q @ z + cp.sum_squares(B @ z - c) / 2
     objective += cp.sum(cp.logistic(B @ z - c)) if kind == "smooth" else 0
@@ -122,7 +123,11 @@ def plain_solution(kind, setting, B, c, q, A, upper, radius, least, most):
     ball = [cp.norm(z) <= radius] if setting in ("curved rows", "kinked rows") else []
     box = [z[k] >= least[k] for k in np.flatnonzero(least > -np.inf)]
     box += [z[k] <= most[k] for k in np.flatnonzero(most < np.inf)]
-    assert clarabel(objective, rows + ball + box)
+    if kind == "piecewise linear":  # On nearly parallel rows, Clarabel's value may be off by 1e-4.
+        with np.errstate(invalid="ignore"):
+            cp.Problem(cp.Minimize(objective), rows + box).solve(cp.HIGHS)
+    else:
+        assert clarabel(objective, rows + ball + box)
     y = np.abs(np.concatenate([row.dual_value for row in rows])) if rows else np.zeros(ROWS)
     return np.clip(z.value, least, most), y, float(ball[0].dual_value) if ball else 0.0
 
@@ -155,6 +160,8 @@ def draw(rng, dtype, kind, setting, change):
         upper[1:3] = A[1:3] @ inside
         q = q if kind != "linear" else -rng.uniform(size=ROWS) @ A
     z, y, ball = plain_solution(kind, setting, B, c, q, A, upper, radius, least, most)
+    # A perfect fit is known exactly. Clarabel stops 1e-8 short of the tip of a cone.
+    z = inside if change == "zero" and kind in KINKED else z
 
     t, d, units, unit = np.zeros(SIZE), np.ones(SIZE), np.ones(ROWS), 1.0
     cost, weight, aim, ends, column = 0.0, float(kind != "linear"), 0.5, [0.0, 1.0], np.zeros(ROWS)
