@@ -98,6 +98,11 @@ def hessian_product(function: Callable[[Array], Array], x: Array) -> Linear:
     try:
         pull_back = jax.vjp(gradient, x)[1]  # Unlike forward mode, this allows a custom_vjp.
         jax.eval_shape(pull_back, x)
+    except AttributeError:  # JAX 0.10 cannot transpose the updates of a Ref twice.
+
+        def pull_back(v: Array) -> Any:
+            return jax.jvp(gradient, (x,), (v,))[1:]
+
     except (TypeError, ValueError, NotImplementedError):
         here, size = gradient(x), jnp.where(jnp.any(x != 0), largest_entry(x), 1)
 

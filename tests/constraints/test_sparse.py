@@ -204,7 +204,8 @@ def test_broadcasts_and_mutable_arrays_are_not_misread():
 
     def square(x):
         total = jax.new_ref(jnp.zeros(()))
-        total[...] += x @ x
+        for k in range(2):  # JAX 0.10 cannot differentiate this twice in reverse.
+            total[...] += x[k] ** 2
         return total[...]
 
     box, disc = mp.Euclidean(constraint=mp.Box(-5.0, 5.0)), mp.Constraint(square, upper=1.0)
