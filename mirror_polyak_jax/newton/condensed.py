@@ -65,7 +65,8 @@ class Condensed(Dense):
         weighted = jax.vmap(lambda column: local(zeros, -column).dy, 1, 1)(columns)
         matrix = jnp.diag(diagonal[:count]) if matrix is None else matrix
         hessian = Hessian(diagonal[:count], matrix + matmul(weighted.T, columns))
-        kept = KKT._make((hessian, *map(self._restricted, kkt[1:6]), *kkt[6:8], None, None))
+        fields: Any = hessian, *map(self._restricted, kkt[1:6]), *kkt[6:8]
+        kept = KKT(*fields)
         factor = cholesky_factor(kept)
 
         def solve(a: Array, b: Any, forcing: Any) -> Solved:
