@@ -237,6 +237,8 @@ class Driver:
         refuted = (pace.value < loop.pace.value) & (
             loop.pace.value - pace.value > loop.settling.estimate
         )
+        if scored.score.lost is not None:  # A value that is all rounding refutes nothing.
+            refuted &= jnp.abs(pace.value) + jnp.abs(loop.pace.value) > scored.score.lost
         estimate = jnp.minimum(estimate, jnp.where(refuted, jnp.inf, loop.settling.estimate))
         settling = rule.update(
             loop.settling._replace(estimate=estimate), current, records, improved

@@ -137,7 +137,9 @@ class StoppingRule:
         rounded = self.certificate.rounding(score._replace(lost=None), settling.change)
         # Cuts round with their own steepness, which does not vanish at a value of 0.
         settled = jnp.minimum(self.rtol * jnp.minimum(settling.change, 1), settling.fine)
-        rounded = jnp.where(jnp.abs(score.value) <= estimate, rounded + settled, rounded)
+        # Terms that cancel leave a value of 0 as far from it as their rounding.
+        is_zero = jnp.abs(score.value) <= estimate + (0 if score.lost is None else score.lost)
+        rounded = jnp.where(is_zero, rounded + settled, rounded)
         rounded, asked = jnp.where(is_rounded, rounded, 0), self.contract.asked(score.value)
         allowed = asked + self.contract.allowance(
             score.value, estimate, settling.change, rounded, self.certificate.leeway

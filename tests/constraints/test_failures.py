@@ -1,5 +1,6 @@
 """Problems with no answer: infeasible, unbounded, not convex, or not numbers."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,3 +130,30 @@ def test_a_bad_lane_harms_no_other_nor_the_gradient(float32):
 def test_a_curved_row_is_met_from_near_and_far(row, dtype):
     outcomes = benchmark("reliability").sweep(f"a row of {row}", dtype.name, 24)
     assert [o.details for o in outcomes if o.verdict != "right"] == []
+
+
+@pytest.mark.slow
+def test_a_start_on_the_edge_of_an_entropys_domain(dtype):
+    rng, x = np.random.default_rng(0), cp.Variable(7)
+    atoms, energies = rng.integers(0, 3, (3, 7)) + np.eye(3, 7), -30 * rng.random(7)
+    feed = np.r_[1.0, 0.5, 0.2, np.zeros(4)]
+    model = cp.Minimize(energies @ x + cp.sum(cp.rel_entr(x, cp.sum(x))))
+    problem = cp.Problem(model, [atoms @ x == atoms @ feed])
+    problem.solve(cp.CLARABEL)
+    best = problem.solution.opt_val  # CVXPY's own value is infinite if an entry rounds below 0.
+    found = mp.minimize(
+        lambda x: energies @ x + jnp.sum(x * jnp.log(x / x.sum())),
+        feed,
+        mirror=mp.Euclidean(constraint=mp.NonNegative()),
+        constraints=mp.Constraint(atoms, equal=atoms @ feed),
+    )
+    assert found.converged and found.value == pytest.approx(best, rel=2e-5)
+
+
+@pytest.mark.slow
+def test_a_least_value_of_zero_that_comes_from_cancelling(dtype):
+    for rng in map(np.random.default_rng, range(30)):
+        risk = np.cov(rng.normal(size=(12, 5)))  # Fewer observations than assets.
+        found = mp.solve(mp.quadratic_program(risk, np.zeros(12), np.ones((1, 12)), 1.0, 1.0))
+        x = np.asarray(found.x, float)
+        assert found.converged and abs(x @ risk @ x) + abs(x.sum() - 1) < 100 * np.finfo(dtype).eps

@@ -63,9 +63,9 @@ def least_mu(problem: Constrained, score: Score, tolerance: Array, cones: Any, g
     """Far below the tolerance, or at the gap's rounding, a smaller ``mu`` only spoils the steps."""
     eps = rounding.epsilon(tolerance)
     # The margin below the tolerance is a few digits, and at a value of 0 it is a quadratic's rise.
-    total = jnp.maximum(
-        eps**0.3 * tolerance, jnp.maximum(score.resolution / 4, eps**2 * score.scale)
-    )
+    # On the edge of an entropy's domain that rise is astronomic, so the first mu caps it.
+    rise = jnp.minimum(eps**2 * score.scale, problem.notes)
+    total = jnp.maximum(eps**0.3 * tolerance, jnp.maximum(score.resolution / 4, rise))
     # On an open side a proof needs multipliers above the slopes' rounding, so mu pauses there.
     pause = rounding.SIGNIFICANT * score.resolution
     total = jnp.where((score.gap == jnp.inf) & (gap > 2 * pause), jnp.maximum(total, pause), total)
