@@ -17,9 +17,12 @@ import minibatch_runs as runs
 import numpy as np
 import timing
 from minibatch_held_out import HELD_OUT
+from minibatch_pitfalls import PITFALLS
+from minibatch_unseen import WITH_UNSEEN_DATA
 
 import mirror_polyak_jax as mp
 
+GROUPS = {"tuning": problems.TUNING | PITFALLS, "held out": WITH_UNSEEN_DATA | HELD_OUT}
 PEERS = "Prodigy", "schedule-free AdamW", "MoMo-Adam"
 COLUMNS = "ours", "ours, given `f_min`", *PEERS
 # The batch sizes to sweep, each with its number of epochs.
@@ -45,7 +48,7 @@ def ours(task, f_min=None):
 
 def best_of_peer(name, task, peer, cache):
     losses = cache.get(f"{name} {peer}", lambda: runs.peer_losses(task, peer))
-    return np.nanmin(losses.mean(axis=0))
+    return np.nanmin(losses[0].mean(axis=0))
 
 
 def measure(name, task, cache):
@@ -103,7 +106,7 @@ def main():
     arguments = parser.parse_args()
     cache = Cache(arguments.cache)
     timing.print_machine("optax")
-    for group, makers in ("tuning", problems.TUNING), ("held out", HELD_OUT):
+    for group, makers in GROUPS.items():
         chosen = {name: make for name, make in makers.items() if arguments.only in name}
         report(group, chosen, arguments.data, cache)
     if not arguments.only:

@@ -26,6 +26,8 @@ class Task:
 
     ``least`` is what the excess is measured from: a number, a start from which a full-batch
     solver finds it, or None to solve from ``start``. ``f_min`` bounds the loss of every batch.
+    ``unseen`` is like ``data``, and is never trained on. ``score`` replaces ``loss`` in judging a
+    run, where that is a surrogate or the expected loss is known.
     """
 
     loss: Callable
@@ -36,6 +38,8 @@ class Task:
     epochs: int = 20
     least: Any = None
     f_min: float | None = 0.0
+    unseen: tuple | None = None
+    score: Callable | None = None
 
     @property
     def steps(self):
@@ -44,6 +48,11 @@ class Task:
 
 def rng():
     return np.random.default_rng(0)
+
+
+def split(data, rows):
+    """``data`` and ``unseen`` for a ``Task``."""
+    return {"data": tuple(a[:rows] for a in data), "unseen": tuple(a[rows:] for a in data)}
 
 
 def with_ones(A):

@@ -89,26 +89,37 @@ def train(task, make_optimiser, rates=(1.0,), form=None):
             z = feasible(optax.contrib.schedule_free_eval_params(state, z))
         return point(z)
 
+    def over_rates(function, rates):
+        small = optax.tree.size(start) < 1000 and len(rates) > 1
+        return jax.vmap(function)(rates) if small else jax.lax.map(function, rates)
+
     @jax.jit
     def run_all(rates, rows, data):
-        return jax.lax.map(lambda r: jax.lax.map(lambda a: run(a, r, data), rates), rows)
+        return jax.lax.map(lambda r: over_rates(lambda a: run(a, r, data), rates), rows)
 
     return jax.device_get(run_all(jnp.asarray(rates), batches(task), task.data))
 
 
-def full_loss(task, params):
+def full_loss(task, params, data=None):
     """With leading axes for seeds and rates, if the parameters have them."""
+    score, data = task.score or task.loss, data or task.data
 
     def loss(params):
         # In float32 a sum misses 1 by enough to take the loss below its least value.
         exact = lambda m, x: x if m.constraint is None else m.project(x)  # noqa: E731
-        return task.loss(each_leaf(exact, task, params), *map(jnp.asarray, task.data))
+        return score(each_leaf(exact, task, params), *map(jnp.asarray, data))
 
     with jax.enable_x64(True):
         params = jax.tree.map(lambda x: np.asarray(x, float), params)
         if jax.tree.map(np.shape, params) == jax.tree.map(np.shape, task.start):
             return float(loss(params))
         return np.asarray(jax.jit(lambda p: jax.lax.map(lambda q: jax.lax.map(loss, q), p))(params))
+
+
+def both_losses(task, params):
+    """The loss on the training data, and on the unseen data or NaN, along a first axis."""
+    seen = full_loss(task, params)
+    return np.stack([seen, full_loss(task, params, task.unseen) if task.unseen else np.nan * seen])
 
 
 def least_loss(task):
@@ -141,6 +152,7 @@ def peers(task):
 
 
 def peer_losses(task, name):
-    """The last losses, with a row for each seed and a column for each rate and form."""
+    """``both_losses`` at the end, with a row for each seed and a column for each rate and form."""
     forms = [None] if is_free(task) else ["projected", "reparametrised"]
-    return np.hstack([full_loss(task, train(task, *peers(task)[name], form)) for form in forms])
+    ends = [train(task, *peers(task)[name], form) for form in forms]
+    return np.concatenate([both_losses(task, end) for end in ends], axis=2)

@@ -191,5 +191,5 @@ def test_a_slice_of_the_benchmark(name, most, monkeypatch):
     monkeypatch.setattr(script.runs, "SEEDS", 2)
     task = script.problems.TUNING[name](DATA)
     least = script.runs.least_loss(task)
-    adam = np.nanmin(script.runs.peer_losses(task, "Adam").mean(axis=0))
+    adam = np.nanmin(script.runs.peer_losses(task, "Adam")[0].mean(axis=0))
     assert 0 < script.ours(task).mean() - least < most * (adam - least)
