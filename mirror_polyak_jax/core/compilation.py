@@ -28,7 +28,10 @@ class _NoRoomError(Exception):
 
 
 def full_precision() -> Any:
-    """By default a GPU or TPU rounds a product's factors by more than any gap allows for."""
+    """By default a GPU or TPU rounds a product's factors by more than any gap allows for.
+
+    Also a decorator, for what is traced outside a solver, as a derivative rule is.
+    """
     return jax.default_matmul_precision("highest")
 
 

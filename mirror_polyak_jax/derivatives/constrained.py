@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from mirror_polyak_jax.core import rounding
 from mirror_polyak_jax.core.anderson import accelerated, no_secants
+from mirror_polyak_jax.core.compilation import full_precision
 from mirror_polyak_jax.core.linalg import Linear, fixed_probe
 from mirror_polyak_jax.core.loops import packed_while_loop
 from mirror_polyak_jax.core.numerics import divide, dot, largest_entry
@@ -163,6 +164,7 @@ def with_constraints(
     return result
 
 
+@full_precision()
 def _with_constraints_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
     problem, _, success, allowed = primals
     result = with_constraints(*primals)  # Through the rule again, for derivatives of any order.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mirror_polyak_jax.core.compilation import full_precision
 from mirror_polyak_jax.core.numerics import dot, select
 from mirror_polyak_jax.core.rounding import epsilon
 from mirror_polyak_jax.derivatives.constrained import with_constraints
@@ -50,6 +51,7 @@ def _exact(problem: AbstractProblem, result: Result, blocks: list[Polished]) -> 
     return result
 
 
+@full_precision()
 def _exact_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
     problem, _, blocks = primals
     result = _exact(*primals)  # Through the rule again, for derivatives of any order.
@@ -85,6 +87,7 @@ def _certified(problem: AbstractProblem, result: Result, success: Array, allowed
     return result
 
 
+@full_precision()
 def _certified_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
     problem, result, success, allowed = lax.stop_gradient(primals)
     found = [Conditions(block) for block in problem.blocks(result.answer)]
@@ -121,6 +124,7 @@ def _aux(call: tuple[Any, Any], sound: Array) -> Any:
     return call[0](call[1])[1]
 
 
+@full_precision()
 def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     motion = Motion(primals[0], tangents[0], primals[1])
     return _aux(*primals), motion.of(lambda call: call[0](call[1])[1])

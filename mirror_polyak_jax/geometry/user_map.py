@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from mirror_polyak_jax.core.compilation import full_precision
 from mirror_polyak_jax.core.numerics import divide, largest_entry
 from mirror_polyak_jax.core.rounding import reproducibility
 from mirror_polyak_jax.core.subclasses import overridden
@@ -56,29 +57,37 @@ class UserMap(Geometry):
     def is_unconstrained(self) -> bool:
         return self.constraint is None and not self.projects and self.l1 is None
 
+    @full_precision()
     def h(self, x: Array) -> Array:
         return self.inner.h(x)
 
+    @full_precision()
     def h_conjugate(self, u: Array) -> Array:
         return self.inner.h_conjugate(u)
 
+    @full_precision()
     def to_dual(self, x: Array) -> Array:
         return self.inner.to_dual(x)
 
+    @full_precision()
     def to_primal(self, u: Array) -> Array:
         return self.inner.to_primal(u)
 
+    @full_precision()
     def divergence(self, x: Any, y: Any) -> Array:
         return self.inner.divergence(x, y)
 
+    @full_precision()
     def squared_dual_norm(self, g: Array) -> Array:
         return self.inner.squared_dual_norm(g)
 
+    @full_precision()
     def prox(self, x: Array, stepsize: Array) -> Array:
         if self.projects:
             return self.inner.project(x)
         return x if self.constraint is None else self.constraint.project(x)
 
+    @full_precision()
     def place(self, x: Array, u: Array | None = None) -> Point:
         x, u = super().place(x, u)
         assert u is not None

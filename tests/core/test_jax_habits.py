@@ -190,6 +190,22 @@ def test_the_users_products_are_at_full_precision_unless_they_say_otherwise():
     assert "HIGH" in precisions(solve(lambda x: jnp.dot(x, x, precision="high")))
 
 
+class Ellipse(mp.MirrorMap):
+    def h(self, x):
+        return x @ (A.T @ A) @ x / 2
+
+    def h_conjugate(self, u):
+        return u @ np.linalg.inv(A.T @ A) @ u / 2
+
+
+def test_so_are_those_of_derivatives_and_of_a_users_map():
+    """Both are traced outside the solver."""
+    slope = jax.grad(lambda lam: mp.solve(mp.fenchel(A, Mixed(), lam)).x[0])
+    assert precisions(lambda: slope(1.0)) == {"HIGHEST"}
+    optimizer, x = mp.mirror_polyak(Ellipse()), jnp.ones(3)
+    assert precisions(lambda: optimizer.update(x, optimizer.init(x), x, value=1.0)) == {"HIGHEST"}
+
+
 def test_transformations_outside_jit_agree_with_the_closed_form():
     """There the loop is compiled on its own, with options that no enclosing program may meet."""
     A, b, lams = np.diag([1.0, 2.0, 3.0]), np.ones(3), np.array([0.5, 2.0])
