@@ -15,6 +15,7 @@ from mirror_polyak_jax.certificates.base import (
     resolution,
 )
 from mirror_polyak_jax.core.linalg import fixed_probe
+from mirror_polyak_jax.core.numerics import underflow
 from mirror_polyak_jax.core.rounding import SIGNIFICANT, SUM, epsilon
 from mirror_polyak_jax.geometry.base import Point
 from mirror_polyak_jax.problems.base import Answer
@@ -39,7 +40,7 @@ class KnownValue(Certificate):
         f_min = jnp.asarray(-jnp.inf if f_min is None else f_min, value.dtype)
         return Score(
             value=value,
-            gap=jnp.maximum(value - f_min, 0),
+            gap=jnp.where(value - f_min <= underflow(value), 0, value - f_min),
             noise=eps * jnp.abs(value),
             excess=value - f_min,
             excess_noise=eps * jnp.abs(value if self.problem.f_min is None else f_min),

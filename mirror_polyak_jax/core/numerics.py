@@ -44,9 +44,16 @@ def all_of(conditions: Iterable[Any]) -> Any:
     return functools.reduce(operator.and_, conditions, True)
 
 
+def underflow(x: Any) -> float:
+    """The largest number that a CPU flushes to 0. A GPU keeps it, and overflows dividing by it."""
+    dtype = jnp.result_type(x)
+    info = jnp.finfo(working_dtype(dtype))
+    return float(info.tiny) * (1 - float(info.eps)) if jnp.issubdtype(dtype, jnp.floating) else 0
+
+
 def divide(numerator: Any, denominator: Array, otherwise: Any = 0) -> Array:
     """The quotient where the denominator is positive, with no NaN in it or its derivative."""
-    usable = denominator > 0
+    usable = denominator > underflow(denominator)
     return jnp.where(usable, numerator / jnp.where(usable, denominator, 1), otherwise)
 
 
