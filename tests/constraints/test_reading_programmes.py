@@ -66,6 +66,13 @@ def test_a_traced_triangle_is_invalid(convert):
     assert np.isfinite(found.x).all() and "triangle" in mp.Status.INVALID_INPUT.message
 
 
+@pytest.mark.parametrize("form", [np.asarray, jnp.asarray, BCOO.fromdense])
+def test_a_diagonal_matrix_is_seen_on_any_device(form):
+    for matrix, is_diagonal in (np.diag([2.0, 3]), True), (P, False):
+        problem = mp.quadratic_program(form(matrix), np.ones(2))
+        assert problem.streamlined().function.is_separable == is_diagonal
+
+
 def test_a_diagonal_matrix_stacks_with_a_full_one():
     matrices = [P, np.diag([2.0, 3])]
     problems = [mp.quadratic_program(M, Q) for M in matrices]

@@ -57,16 +57,23 @@ class QuadraticForm(PyTreeNode):
 
     def streamlined(self) -> "QuadraticForm":
         """With a diagonal matrix as a vector."""
-        if not self.is_separable and (entries := self.P.entries) and checks.is_on_host(entries[0]):
+        if self.is_separable:
+            return self
+        if (entries := self.P.entries) and checks.namespace(entries[0]) is np:
             values, rows, columns, _ = entries
             diagonal = np.bincount(rows, checks.fetch(values), self.q.size).astype(self.q.dtype)
             return QuadraticForm(diagonal, self.q) if np.all(rows == columns) else self
-        matrix = None if self.is_separable or self.P.entries else self.P.operator.array
-        if matrix is None or not checks.is_on_host(matrix):
+        matrix = None if entries else self.P.operator.array
+        if matrix is None or checks.namespace(matrix) is not np or not _is_diagonal(matrix):
             return self
-        matrix = checks.fetch(matrix)
-        is_diagonal = np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
-        return QuadraticForm(matrix.diagonal(), self.q) if is_diagonal else self
+        return QuadraticForm(checks.fetch(matrix).diagonal(), self.q)
+
+
+def _is_diagonal(matrix: Any) -> bool:
+    """Counted where the matrix lies, since copying it from a GPU takes longer."""
+    xp, matrix = (np, checks.fetch(matrix)) if checks.is_on_host(matrix) else (jnp, matrix)
+    with jax.core.eval_context():
+        return bool(checks.fetch(xp.count_nonzero(matrix) == xp.count_nonzero(matrix.diagonal())))
 
 
 def as_quadratic_form(P: Any, q: Any, dtype: Any) -> QuadraticForm:
