@@ -13,6 +13,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("MIRROR_POLYAK_DATA", ROOT.parent / "shared" / "data"))
+# Stated apart from the library's own rule, so that losing them where they are promised shows.
+HAS_SPARSE_FACTORS = jax.default_backend() == "cpu" and jax.__version_info__[:2] != (0, 11)
 
 needs_data = pytest.mark.skipif(
     not (DATA / "a1a").exists(), reason="set MIRROR_POLYAK_DATA to the folder of public data sets"
@@ -34,12 +36,15 @@ def standardise(A):
 
 
 def run_python(*arguments, cwd=None, timeout=300, **environment):
-    """Runs a fresh interpreter, as a user would, and returns what it printed."""
+    """Runs a fresh interpreter, as a user would, and returns what it printed.
+
+    It is kept on the CPU, which can pose as several devices. This process holds any GPU.
+    """
     path = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
     result = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env={**os.environ, "PYTHONPATH": path, **environment},
+        env={**os.environ, "PYTHONPATH": path, "JAX_PLATFORMS": "cpu", **environment},
         capture_output=True,
         text=True,
         timeout=timeout,

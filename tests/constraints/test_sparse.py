@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from helpers import in_turn
+from helpers import HAS_SPARSE_FACTORS, in_turn
 from jax.experimental.sparse import BCOO
 from jax.extend.core import jaxprs_in_params
 
@@ -102,7 +102,7 @@ def largest_array(jaxpr):
 def test_functions_with_sparse_derivatives(name, dtype):
     (arguments, model), x = CASES[name], cp.Variable(N)
     arguments = arguments | {"x0": np.ones(N, dtype) / 6}
-    assert "sparse factorisation" in str(mp.analyze(**arguments))
+    assert ("sparse factorisation" in str(mp.analyze(**arguments))) == HAS_SPARSE_FACTORS
     found, (objective, rules) = mp.minimize(**arguments), model(x)
     right = cp.Problem(cp.Minimize(objective), rules).solve(cp.CLARABEL)
     assert found.converged and found.steps <= 40
@@ -143,7 +143,7 @@ def test_new_values_under_vmap_and_grad_with_no_square_array(dtype):
 
     entries = (pattern.data * rng.uniform(1, 2, (3, pattern.nse))).astype(dtype)
     traced = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), (None, 0))).trace(COSTS, entries)
-    assert largest_array(traced.jaxpr) < N * N / 4
+    assert largest_array(traced.jaxpr) < N * N / 4 or not HAS_SPARSE_FACTORS
     slopes, found = traced.lower().compile()(COSTS, entries)
     assert found.success.all()
     for k, own in enumerate(np.asarray(entries)):
@@ -190,7 +190,7 @@ def test_a_traced_pattern_is_dense():
 
     reports = []
     report(TAILS), jax.jit(report)(TAILS)
-    assert "sparse" in reports[0] and "dense" in reports[1]
+    assert ("sparse" in reports[0]) == HAS_SPARSE_FACTORS and "dense" in reports[1]
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from helpers import ROOT, run_python
 
 import mirror_polyak_jax as mp
 from mirror_polyak_jax.core import factorizations
+from mirror_polyak_jax.core.numerics import matmul
 
 splits_batches = pytest.mark.skipif(
     jax.__version_info__ >= (0, 11, 2), reason="this jaxlib runs a batch on one thread"
@@ -35,7 +36,7 @@ def test_nested_batches_agree_with_scipy(lanes, dtype):
         solved = factorizations.solve_triangular(lower, S[:, :9], transpose=True)
         values, vectors = factorizations.eigh(S)
         left, singular = factorizations.svd(S)
-        rebuilt = (vectors * values) @ vectors.T, (left * singular) @ left.T
+        rebuilt = matmul(vectors * values, vectors.T), matmul(left * singular, left.T)
         return lower, solved, factorizations.eigvalsh(S), *rebuilt
 
     lower = np.linalg.cholesky(S)

@@ -147,6 +147,7 @@ def test_a_release_that_was_not_tested_gets_no_undocumented_setting(monkeypatch)
 
 @pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux")
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU's programs are memory maps")
 def test_compiled_solvers_do_not_pile_up(monkeypatch):
     def maps_after(rows):
         assert mp.solve(mp.ridge(A[:rows], b[:rows], 1.0)).success

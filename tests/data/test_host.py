@@ -21,7 +21,7 @@ def mostly_zeros(order="C"):
 def test_a_large_array_of_mostly_zeros_is_solved_sparse(order):
     A, b = mostly_zeros(order)
     problem, peer = mp.ridge(A, b, 1.0, intercept=True), Ridge(1.0).fit(A, b)
-    assert isinstance(problem.streamlined().operator, Sparse)
+    assert isinstance(problem.streamlined().operator, Sparse) == (jax.default_backend() == "cpu")
     solution = mp.solve(problem, rtol=1e-13)
     np.testing.assert_allclose(solution.x, peer.coef_, atol=1e-5)
     np.testing.assert_allclose(problem.predict(solution, A), peer.predict(A), atol=1e-4)

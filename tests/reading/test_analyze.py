@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import HAS_SPARSE_FACTORS
 from jax import nn
 from jax.experimental.sparse import BCOO
 from jax.scipy import special
@@ -197,4 +198,5 @@ def test_the_report_names_the_line_the_kinks_and_the_plan():
 def test_it_compiles_no_solver(monkeypatch):
     monkeypatch.setattr("mirror_polyak_jax.solvers.driver.Driver.__init__", None)
     report = mp.analyze(lambda x: jnp.sum(jnp.diff(x) ** 2 + jnp.exp(x[1:])), np.zeros(5000))
-    assert report.is_convex and "sparse factorisation of order 5,001" in str(report)
+    assert report.is_convex
+    assert ("sparse factorisation of order 5,001" in str(report)) == HAS_SPARSE_FACTORS

@@ -34,7 +34,8 @@ def test_every_use_on_both_kinds_of_mesh():
 
 
 @pytest.mark.slow
-def test_two_processes_each_with_their_own_rows():
+def test_two_processes_each_with_their_own_rows(monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
