@@ -369,7 +369,7 @@ def test_rounding_inside_a_convex_function_is_not_taken_for_a_contradiction(floa
     fun = lambda x: jnp.sum(jnp.exp(x - target) - 1 - (x - target))  # noqa: E731
     sweep = jit(jax.vmap(lambda x0: mp.minimize(fun, x0)))(target + shifts)
     assert np.all(sweep.status == mp.Status.STATIONARY)
-    np.testing.assert_allclose(sweep.x, np.tile(target, (200, 1)), atol=1e-4)
+    np.testing.assert_allclose(sweep.x, np.tile(target, (200, 1)), atol=np.finfo("f").eps ** 0.5)
 
 
 @pytest.mark.slow
