@@ -14,7 +14,8 @@ nav:
   - Problems:
       [any-function.md, constraints.md, kinks.md, linear-models.md, sparse-models.md, geometries.md, lifting.md]
   - Using a solver:
-      [methods.md, reading.md, statuses.md, progress.md, compiling.md, sweeps.md, derivatives.md, scaling.md]
+      [methods.md, reading.md, statuses.md, progress.md, compiling.md, sweeps.md, derivatives.md, scaling.md,
+       accelerators.md]
   - Training: [training.md, benchmarks-training.md]
   - Reference: [api.md, migrating.md, benchmarks.md, paper.md, architecture.md]
 validation:
