@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,8 +14,10 @@ from mirror_polyak_jax.core.numerics import working_dtype
 from mirror_polyak_jax.geometry.parameters import (
     any_keeps_dual,
     are_valid,
+    as_cap,
     as_scalar,
     as_updates,
+    at_step,
     is_placeholder,
     require_arguments,
     start_leaves,
@@ -73,8 +74,8 @@ def mirror_polyak(
     here for that step, and other extra arguments are ignored.
 
     Args:
-        mirror: A map, or a pytree prefix of the parameters whose leaves are maps. The default is
-            ``Euclidean()``.
+        mirror: A map, a pytree prefix of the parameters whose leaves are maps, or a function of
+            the parameters that returns either. Leaves that it does not name are Euclidean.
         f_min: The optimal value of the loss.
         max_learning_rate: A cap on the step size. Set one when ``f_min`` is only a lower bound.
         scaling: A factor or schedule that multiplies the gradient before the projection, as in
@@ -105,11 +106,7 @@ def mirror_polyak(
     if not callable(scaling):
         scaling = checks.positive("scaling", scaling, or_zero=True)
     if max_learning_rate is not None:
-        max_learning_rate = checks.as_numbers("max_learning_rate", max_learning_rate)
-        checks.require(
-            np.ndim(max_learning_rate) == 0 and max_learning_rate >= 0,
-            "max_learning_rate must be a non-negative scalar or None.",
-        )
+        max_learning_rate = as_cap(max_learning_rate)
 
     def init(params: optax.Params) -> MirrorPolyakState:
         if is_placeholder(params):
@@ -135,9 +132,8 @@ def mirror_polyak(
     ) -> tuple[optax.Updates, MirrorPolyakState]:
         require_arguments("mirror_polyak", params, value)
         target = default_f_min if f_min is None else f_min
-        factor = scaling(state.count) if callable(scaling) else scaling
         value, target = as_scalar("value", value), as_scalar("f_min", target)
-        factor = as_scalar("scaling", factor)
+        factor = at_step("scaling", scaling, state.count)
         maps, grads, leaves = step_leaves(mirror, updates, params)
         steps, memory = update_leaves(
             maps,

@@ -23,10 +23,10 @@ def _is_empty(node: Any) -> bool:
     return node is None or (isinstance(node, tuple | list | dict) and not node)
 
 
-def _broadcast(
-    name: str, prefix: Any, params: Any, kind: type, optional: bool = False
+def broadcast(
+    name: str, prefix: Any, params: Any, kind: type, optional: bool = False, rest: Any = None
 ) -> list[Any]:
-    """An entry of ``prefix`` for each leaf of ``params``.
+    """An entry of ``prefix`` for each leaf of ``params``, or ``rest`` if given and it has none.
 
     Paths are matched by name, so a plain dict also addresses flax states and module attributes.
     """
@@ -48,27 +48,33 @@ def _broadcast(
             unused -= {key for key in unused if key[: len(names)] == names[: len(key)]}
             continue
         key = next((names[:k] for k in range(len(names) + 1) if names[:k] in entries), None)
-        if key is None or (entries[key] is None and not optional):
+        if rest is None and (key is None or (entries[key] is None and not optional)):
             raise ValueError(
                 f"{name} does not match the parameters: it has no entry for the leaf "
                 f"{jax.tree_util.keystr(path) or 'at the root'}. It must be one "
                 f"{kind.__name__} or a pytree prefix of the parameters."
             )
-        unused.discard(key)
-        chosen.append(entries[key])
+        unused -= {key}
+        chosen.append(rest if key is None or entries[key] is None else entries[key])
     stray = sorted("/".join(key) for key in unused if key and entries[key] is not None)
     if stray and chosen:
         raise ValueError(f"{name} does not match the parameters: they have nothing at {stray}.")
     return chosen
 
 
-def maps_for(mirror: Any, params: Any, penalty: Any = None) -> list[Geometry]:
-    """A map for each leaf of ``params``, in the order of ``jax.tree.leaves``."""
-    maps = _broadcast("mirror", Euclidean() if mirror is None else mirror, params, MirrorMap)
+def maps_for(
+    mirror: Any, params: Any, penalty: Any = None, *, rest: MirrorMap | None = None
+) -> list[Geometry]:
+    """A map for each leaf of ``params``, in the order of ``jax.tree.leaves``.
+
+    A leaf that ``mirror`` leaves out gets ``rest``, and without one it is an error.
+    """
+    mirror = Euclidean() if mirror is None else mirror
+    maps = broadcast("mirror", mirror, params, MirrorMap, rest=rest)
     geometries = {id(mirror_map): as_geometry(mirror_map) for mirror_map in maps}
     maps = [geometries[id(mirror_map)] for mirror_map in maps]
     if penalty is not None:
-        terms = _broadcast("penalty", penalty, params, L1, optional=True)
+        terms = broadcast("penalty", penalty, params, L1, optional=True)
         maps = [
             mirror_map if term is None else with_l1(mirror_map, term.weight)
             for mirror_map, term in zip(maps, terms, strict=True)

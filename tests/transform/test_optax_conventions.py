@@ -1,5 +1,7 @@
 """What ``optax.polyak_sgd`` takes, and the advice that our errors give."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -47,6 +49,29 @@ def test_tree_map_params_reaches_the_copies_of_the_parameters():
     assert state.dual == state.expected == (2,) and state.count == 0
     plain = mp.mirror_polyak()
     assert optax.tree_map_params(plain, jnp.add, plain.init(params), params).dual == ()
+
+
+@pytest.mark.parametrize(
+    "make", [mp.mirror_polyak, functools.partial(mp.stochastic_mirror_polyak, total_steps=9)]
+)
+def test_mirror_may_name_some_leaves_or_be_a_function(make):
+    entropy, flat = mp.Entropy(), mp.Euclidean()
+    params = {"head": {"p": np.ones(2), "w": np.ones(3)}, "body": [np.ones(4)]}
+
+    def traced(mirror):
+        opt = make(mirror)
+        return str(jax.make_jaxpr(opt.update)(params, opt.init(params), params, value=1.0))
+
+    whole = traced({"head": {"p": entropy, "w": flat}, "body": flat})
+    assert traced({"head": {"p": entropy}}) == whole != traced(None)
+    assert traced(lambda p: jax.tree.map(lambda x: entropy if x.size == 2 else None, p)) == whole
+    for wrong in {"head": {"q": entropy}}, {"p": entropy}, lambda _: {"body": [flat, entropy]}:
+        with pytest.raises(ValueError, match=r"mirror does not match .* nothing at"):
+            make(wrong).init(params)
+    with pytest.raises(TypeError, match="add parentheses"):
+        make(mp.Entropy).init(params)
+    with pytest.raises(TypeError, match="mirror must be a MirrorMap, got True"):
+        make(lambda _: True).init(params)
 
 
 def test_the_advice_for_integer_leaves_works():
