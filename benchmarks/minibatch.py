@@ -24,7 +24,7 @@ import mirror_polyak_jax as mp
 
 GROUPS = {"tuning": problems.TUNING | PITFALLS, "held out": WITH_UNSEEN_DATA | HELD_OUT}
 PEERS = "Prodigy", "schedule-free AdamW", "MoMo-Adam"
-COLUMNS = "ours", "ours, given `f_min`", *PEERS
+COLUMNS = "ours", "no `total_steps`", "given `f_min`", *PEERS
 # The batch sizes to sweep, each with its number of epochs.
 BATCHES = {1: 2, 4: 4, 32: 20, 256: 40, 1024: 100, 1797: 500}
 
@@ -41,47 +41,74 @@ class Cache:
         return np.load(path)
 
 
-def ours(task, f_min=None):
-    opt = mp.stochastic_mirror_polyak(task.mirror, total_steps=task.steps, f_min=f_min)
-    return runs.full_loss(task, runs.train(task, lambda _: opt))
+def ours(task, lengths=None, *, told=True, f_min=None):
+    """``both_losses`` after each number of steps, as a mean over the seeds."""
+
+    def make(length):
+        total = length if told else None
+        return mp.stochastic_mirror_polyak(task.mirror, total_steps=total, f_min=f_min)
+
+    ends = runs.train(task, make, lengths or [task.steps], ours=True)
+    return runs.both_losses(task, ends).mean(axis=1)
 
 
 def best_of_peer(name, task, peer, cache):
+    """Its least training loss, and its least unseen loss, each at the rate that suits it."""
     losses = cache.get(f"{name} {peer}", lambda: runs.peer_losses(task, peer))
-    return np.nanmin(losses[0].mean(axis=0))
+    return np.fmin.reduce(losses.mean(axis=1), axis=1)
+
+
+@dataclasses.dataclass
+class Result:
+    """``excess`` has a figure for Adam and for each of ``COLUMNS``, and so has ``unseen``."""
+
+    name: str
+    task: problems.Task
+    start: float
+    excess: np.ndarray
+    unseen: np.ndarray
+    cost_of_no_end: np.ndarray
 
 
 def measure(name, task, cache):
-    """Adam's excess loss as a share of the start's, and the others' as multiples of Adam's."""
     least = cache.get(f"{name} least", lambda: runs.least_loss(task))
-    adam = best_of_peer(name, task, "Adam", cache) - least
-    free = ours(task).mean()
-    bounded = free if task.f_min is None else ours(task, task.f_min).mean()
-    losses = [free, bounded, *(best_of_peer(name, task, peer, cache) for peer in PEERS)]
-    return adam / (runs.full_loss(task, task.start) - least), (np.array(losses) - least) / adam
+    lengths = [task.steps // 4, task.steps // 2, task.steps]
+    told, untold = ours(task, lengths), ours(task, lengths, told=False)
+    bounded = told if task.f_min is None else ours(task, f_min=task.f_min)
+    adam, *others = (best_of_peer(name, task, peer, cache) for peer in ("Adam", *PEERS))
+    seen, unseen = np.transpose([adam, told[:, -1], untold[:, -1], bounded[:, -1], *others])
+    start, cost = runs.full_loss(task, task.start) - least, (untold[0] - least) / (told[0] - least)
+    return Result(name, task, start, seen - least, unseen, cost)
 
 
 def figures(ratios):
     return [f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2f}" for ratio in ratios]
 
 
-def report(group, makers, folder, cache):
-    rows, ratios = {True: [], False: []}, {True: [], False: []}
-    for name, make in makers.items():
-        with jax.enable_x64(True):
-            task = make(folder)
-        share, own = measure(name, task, cache)
-        row = [name, task.batch, f"{task.steps:,}", f"{share:.1e}", *figures(own)]
-        row[5] = "" if task.f_min is None else row[5]
-        timing.note(row)
-        rows[type(task.mirror) is mp.Euclidean].append(row)
-        ratios[type(task.mirror) is mp.Euclidean].append(own)
-        jax.clear_caches()
-    for euclidean, kind in (True, "Euclidean"), (False, "other geometries"):
-        if rows[euclidean]:
-            mean = figures(np.exp(np.mean(np.log(ratios[euclidean]), axis=0)))
-            header = [f"{group}, {kind}", "batch", "steps", "Adam's excess", *COLUMNS]
-            timing.print_table(header, [*rows[euclidean], ["geometric mean", "", "", "", *mean]])
+def geometric_mean(rows):
+    return np.exp(np.mean(np.log(rows), axis=0))
+
+
+def report_excess(title, results):
+    ratios, rows = [r.excess[1:] / r.excess[0] for r in results], []
+    for r, own in zip(results, ratios, strict=True):
+        share = f"{r.excess[0] / r.start:.1e}"
+        rows.append([r.name, r.task.batch, f"{r.task.steps:,}", share, *figures(own)])
+    rows.append(["geometric mean", "", "", "", *figures(geometric_mean(ratios))])
+    timing.print_table([title, "batch", "steps", "Adam's excess", *COLUMNS], rows)
+
+
+def report(groups):
+    for title, results in groups.items():
+        report_excess(title, results)
+    rows = []
+    for title, results in groups.items():
+        costs = [r.cost_of_no_end for r in results]
+        rows.append([title, *figures([*geometric_mean(costs), np.max(costs)])])
+    timing.print_table(["no `total_steps`", "a quarter", "a half", "the end", "the worst"], rows)
+    tested = [r for results in groups.values() for r in results if r.task.unseen]
+    rows = [[r.name, *(f"{loss:.4g}" for loss in r.unseen)] for r in tested]
+    timing.print_table(["loss on unseen data", "Adam", *COLUMNS], rows)
 
 
 def report_batch_sizes(cache):
@@ -90,8 +117,8 @@ def report_batch_sizes(cache):
     least = cache.get(f"{name} least", lambda: runs.least_loss(whole))
     for batch, epochs in BATCHES.items():
         task = dataclasses.replace(whole, batch=batch, epochs=epochs)
-        adam = best_of_peer(f"{name} {batch}", task, "Adam", cache)
-        start, found = runs.full_loss(task, task.start), ours(task).mean()
+        adam = best_of_peer(f"{name} {batch}", task, "Adam", cache)[0]
+        start, found = runs.full_loss(task, task.start), ours(task)[0, 0]
         shares = [f"{(loss - least) / (start - least):.1e}" for loss in (adam, found)]
         rows.append([f"{batch:,}", f"{task.steps:,}", *shares])
     timing.print_table(["batch", "steps", "Adam's excess", "ours"], rows)
@@ -102,13 +129,21 @@ def main():
     datasets.add_data_argument(parser)
     default = Path(tempfile.gettempdir()) / "mirror_polyak_minibatch"
     parser.add_argument("--cache", type=Path, default=default, help="empty it if a problem changes")
-    parser.add_argument("--only", default="", help="run the problems whose names contain this")
+    parser.add_argument("--only", default="", help="run the problems whose group or name has this")
     arguments = parser.parse_args()
     cache = Cache(arguments.cache)
     timing.print_machine("optax")
+    groups = {}
     for group, makers in GROUPS.items():
-        chosen = {name: make for name, make in makers.items() if arguments.only in name}
-        report(group, chosen, arguments.data, cache)
+        for name in (name for name in makers if arguments.only in f"{group}: {name}"):
+            with jax.enable_x64(True):
+                task = makers[name](arguments.data)
+            result = measure(name, task, cache)
+            timing.note([name, *figures(result.excess[1:] / result.excess[0])])
+            kind = "Euclidean" if type(task.mirror) is mp.Euclidean else "other geometries"
+            groups.setdefault(f"{group}, {kind}", []).append(result)
+            jax.clear_caches()
+    report(groups)
     if not arguments.only:
         report_batch_sizes(cache)
 

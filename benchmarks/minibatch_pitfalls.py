@@ -94,6 +94,15 @@ def blend(_):
     return Task(loss, np.zeros(5), (A, A @ truth + r.normal(size=len(A))), epochs=1)
 
 
+def clicks(_):
+    """A logistic fit whose features say almost nothing."""
+    r = rng()
+    A = r.normal(size=(16_384, 10))
+    return linear(
+        logistic, A, np.sign(A @ r.normal(0, 0.04, 10) + r.logistic(size=len(A))), epochs=3
+    )
+
+
 def faint_network(_):
     """A tanh network, on targets whose variance is 97% noise. It is judged without the noise."""
     r = rng()
@@ -129,6 +138,21 @@ def heavy_squares(_):
     return linear(squared, A, np.log1p(scores + 2) + 0.3 * r.standard_t(3, len(A)))
 
 
+def claims(_):
+    """Least squares on targets with no variance, so that a few batches decide the answer."""
+    r = rng()
+    A = r.normal(size=(8192, 4))
+    b = A @ r.normal(size=4) + r.pareto(1.2, len(A))
+    return linear(squared, with_ones(A), b, batch=16, epochs=15)
+
+
+def far_intercept(_):
+    r = rng()
+    A = r.normal(size=(2048, 60))
+    b = 0.3 * A @ r.normal(size=60) + 200 + r.normal(size=len(A))
+    return linear(squared, with_ones(A), b, epochs=8)
+
+
 def fine_tuning(_):
     """A trained network, on 256 digits that are shifted by a pixel."""
     A, b = digits()
@@ -139,15 +163,34 @@ def fine_tuning(_):
     return dataclasses.replace(old, start=pretrained(old, 3e-3), batch=16, epochs=20, **new)
 
 
+def fit_of(network, X, y, **options):
+    start, apply = network
+    return Task(
+        lambda p, X, y: squared(apply(p, X)[:, 0], y).mean(), start, (X, y), least=0.0, **options
+    )
+
+
 def ripples(_):
     """A tanh network that begins on a plateau."""
     r = rng()
     X = r.uniform(-2, 2, (2048, 3))
-    start, apply = networks.perceptron(r, [3, 24, 24, 1], jnp.tanh)
-    data = X, np.cos(3 * np.hypot(X[:, 0], X[:, 1])) + 0.3 * X[:, 2]
-    return Task(
-        lambda p, X, y: squared(apply(p, X)[:, 0], y).mean(), start, data, epochs=30, least=0.0
-    )
+    y = np.cos(3 * np.hypot(X[:, 0], X[:, 1])) + 0.3 * X[:, 2]
+    return fit_of(networks.perceptron(r, [3, 24, 24, 1], jnp.tanh), X, y, epochs=30)
+
+
+def bumps(_):
+    """A tanh network draws a picture of 12 small spots."""
+    r = rng()
+    X, centres = r.uniform(-2, 2, (4096, 2)), r.uniform(-2, 2, (12, 2))
+    y = np.exp(-4 * np.sum((X[:, None] - centres) ** 2, axis=2)) @ r.choice([-1.0, 1.0], 12)
+    return fit_of(networks.perceptron(r, [2, 24, 24, 1], jnp.tanh), X, y, epochs=16)
+
+
+def chirp(_):
+    r = rng()
+    X = r.uniform(-3, 3, (2048, 1))
+    network = networks.perceptron(r, [1, 24, 24, 1], jnp.tanh)
+    return fit_of(network, X, np.sin(3 * X[:, 0] + X[:, 0] ** 2 / 2), epochs=30)
 
 
 def spirals(_):
@@ -181,11 +224,16 @@ PITFALLS = {
     "digits, bandit": bandit,
     "reaching, REINFORCE": reaching,
     "weak signal, softmax": blend,
+    "weak signal, logistic": clicks,
     "weak signal, tanh MLP": faint_network,
     "heavy tails, logistic": heavy_logistic,
     "heavy tails, squares": heavy_squares,
+    "rare claims": claims,
+    "far intercept": far_intercept,
     "digits, fine-tuning": fine_tuning,
     "ripples, tanh MLP": ripples,
+    "spots, tanh MLP": bumps,
+    "chirp, tanh MLP": chirp,
     "spirals, MLP": spirals,
     "market prices": prices,
     "tiny weights": lambda _: regression_from(0.0, 1e-3),

@@ -63,8 +63,11 @@ def unconstrain(m, x):
     return x if free else jnp.log(jnp.maximum(x, 1e-3))
 
 
-def train(task, make_optimiser, rates=(1.0,), form=None):
-    """The last parameters, for each rate and seed. ``form`` says how a peer stays feasible."""
+def train(task, make_optimiser, rates=(1.0,), form=None, *, ours=False):
+    """The last parameters, for each seed and rate. ``form`` says how a peer stays feasible.
+
+    ``ours`` has no rate. In its place is the number of steps after which the run stops.
+    """
     start = jax.tree.map(jnp.asarray, task.start)
 
     def point(z):
@@ -76,21 +79,21 @@ def train(task, make_optimiser, rates=(1.0,), form=None):
     def run(rate, all_rows, data):
         opt = optax.with_extra_args_support(make_optimiser(rate))
 
-        def step(carry, rows):
+        def step(count, carry):
             z, state = carry
-            batch = [array[rows] for array in data]
+            batch = [array[all_rows[count]] for array in data]
             value, grads = jax.value_and_grad(lambda z: task.loss(point(z), *batch))(z)
             updates, state = opt.update(grads, state, z, value=value)
-            return (feasible(optax.apply_updates(z, updates)), state), None
+            return feasible(optax.apply_updates(z, updates)), state
 
         z = each_leaf(unconstrain, task, start) if form == "reparametrised" else start
-        (z, state), _ = jax.lax.scan(step, (z, opt.init(z)), all_rows)
+        z, state = jax.lax.fori_loop(0, rate if ours else task.steps, step, (z, opt.init(z)))
         if isinstance(state, optax.contrib.ScheduleFreeState):
             z = feasible(optax.contrib.schedule_free_eval_params(state, z))
-        return point(z)
+        return mp.averaged_params(state, z) if ours else point(z)
 
     def over_rates(function, rates):
-        small = optax.tree.size(start) < 1000 and len(rates) > 1
+        small = optax.tree.size(start) < 1000 and len(rates) > 1 and not ours
         return jax.vmap(function)(rates) if small else jax.lax.map(function, rates)
 
     @jax.jit

@@ -46,7 +46,11 @@ from mirror_polyak_jax.solvers.analysis import analyze
 from mirror_polyak_jax.solvers.entry import minimize, solve
 from mirror_polyak_jax.solvers.path import solve_path
 from mirror_polyak_jax.status import ConvergenceWarning, Status
-from mirror_polyak_jax.stochastic import StochasticMirrorPolyakState, stochastic_mirror_polyak
+from mirror_polyak_jax.stochastic import (
+    StochasticMirrorPolyakState,
+    averaged_params,
+    stochastic_mirror_polyak,
+)
 from mirror_polyak_jax.transform import MirrorPolyakState, mirror_polyak
 
 __all__ = [
@@ -83,6 +87,7 @@ __all__ = [
     "TwinPolyak",
     "VonNeumann",
     "analyze",
+    "averaged_params",
     "divergence",
     "elastic_net",
     "fenchel",

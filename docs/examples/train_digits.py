@@ -1,7 +1,8 @@
 """Minibatch training of a small flax model on digits, with one block on the simplex.
 
 The model mixes two linear classifiers, for the upper and the lower half of the image.
-stochastic_mirror_polyak keeps the mixing weights on the simplex with an entropy map, and runs once.
+stochastic_mirror_polyak keeps the mixing weights on the simplex with an entropy map. It runs once
+knowing the number of steps, and once as if it might stop at any time.
 Adam projects them after each update, and runs at six learning rates that fall linearly to zero.
 """
 
@@ -55,9 +56,13 @@ def train(opt, project=False):
 
     def epoch(carry, rows):
         carry, _ = jax.lax.scan(step, carry, rows)
-        return carry, loss(carry[0], images, labels)
+        return carry, loss(answer(*carry), images, labels)
 
-    (params, _), losses = jax.lax.scan(epoch, (start, opt.init(start)), batches)
+    def answer(params, state):
+        return params if project else mp.averaged_params(state, params)
+
+    last, losses = jax.lax.scan(epoch, (start, opt.init(start)), batches)
+    params = answer(*last)
     return losses, params["mix"], model.apply({"params": params}, test_images).argmax(-1)
 
 
@@ -67,23 +72,24 @@ def train_with_adam(rate):
 
 
 steps = EPOCHS * len(labels) // BATCH
-mirror = {name: mp.Euclidean() for name in start} | {"mix": mp.Entropy(constraint=mp.Simplex())}
+mirror = {"mix": mp.Entropy(constraint=mp.Simplex())}
 runs = {f"Adam, rate {rate}": train_with_adam(rate) for rate in RATES}
 runs["stochastic_mirror_polyak"] = train(mp.stochastic_mirror_polyak(mirror, total_steps=steps))
+runs["the same, no total_steps"] = train(mp.stochastic_mirror_polyak(mirror))
 
 reference = LogisticRegression(C=10, max_iter=1000).fit(X_train, y_train).score(X_test, y_test)
 print(f"scikit-learn's logistic regression: test accuracy {reference:.3f}")
 
 figure, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
-colours = [*plt.cm.Blues(np.linspace(0.3, 1, len(RATES))), "tab:red"]
+colours = [*plt.cm.Blues(np.linspace(0.3, 1, len(RATES))), "tab:red", "tab:orange"]
 for (name, (losses, mix, predictions)), colour in zip(runs.items(), colours, strict=True):
     accuracy = np.mean(predictions == y_test)
     print(f"{name}: loss {losses[-1]:.4f}, test accuracy {accuracy:.3f}, mix {mix}")
     axes.semilogy(range(1, EPOCHS + 1), losses, label=name, color=colour)
 
-losses, mix, predictions = runs["stochastic_mirror_polyak"]
-assert np.mean(predictions == y_test) > reference - 0.02
-assert abs(mix.sum() - 1) < 1e-5 and mix.min() > 0
+for _, mix, predictions in list(runs.values())[-2:]:
+    assert np.mean(predictions == y_test) > reference - 0.02
+    assert abs(mix.sum() - 1) < 1e-5 and mix.min() > 0
 
 axes.set(xlabel="epoch", ylabel="training loss", xticks=range(0, EPOCHS + 1, 5))
 figure.legend(loc="outside right center")

@@ -1,5 +1,6 @@
 """One update on a minibatch: add its cut to a running average, and project onto that."""
 
+import itertools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -7,39 +8,43 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mirror_polyak_jax.core.numerics import clamp, divide, select
+from mirror_polyak_jax.core.numerics import all_of, clamp, divide, select
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.geometry.product import are_nonempty
 from mirror_polyak_jax.status import Status
-from mirror_polyak_jax.step.depth import (
-    CURVED,
-    FIRST_STEPSIZE,
-    FLAT,
-    Depth,
-    Losses,
-    blend,
-)
+from mirror_polyak_jax.step.depth import Depth, Losses, blend, horizon_at
 from mirror_polyak_jax.step.leaves import arrive, current_point, split_memory, widen, with_memory
 from mirror_polyak_jax.step.metric import (
     Weighted,
     blend_rates,
     is_mostly_curved,
     part_sizes,
+    size_and_slope,
     tangent_part,
 )
 from mirror_polyak_jax.step.path import MirrorPath
 from mirror_polyak_jax.step.projection import project_onto_cut
-from mirror_polyak_jax.step.split_leaves import split_maps, sum_over_leaves
+from mirror_polyak_jax.step.split_leaves import sum_over_leaves
+from mirror_polyak_jax.step.weight_decay import pull
 
+# The weight of a new batch in the average cut is this over the root of the number of steps, within
+# this range. A long memory crosses valleys, but its swings would outlast a short run.
+_FLAT_WEIGHT, _FLAT_RANGE = 4.0, (0.1, 0.25)
+# In a curved geometry gradients go stale sooner, as near the edge of a domain.
+_CURVED_WEIGHT = 0.35
 # The metric and the mean slope span this share of the run, within these numbers of batches. Over
 # fewer they would shorten the very steps that rare batches cause, and bias the answer against them.
-_SPAN, _FEWEST_BATCHES, _MOST_BATCHES = 1 / 20, 10, 1000
+# So the span also grows towards the end, where the parameters hardly move.
+_SPAN, _FEWEST_BATCHES, _MOST_BATCHES = 1 / 40, 10, 1000
 # The newest cut gets this much more weight, which damps the swings of momentum as Nesterov's does.
 _NEWEST = 0.1
-# A gradient is cut back to this many times the root mean square of those before it.
-_OUTLIER = 10.0
+# A gradient is cut back to this many times the root mean square of those before it. One that
+# recurs within that mean's span is not this long, so clipping does not shift the minimum.
+_OUTLIER = _MOST_BATCHES**0.5
 # An entry's gradients count as no smaller than the whole gradient over this.
 _LARGEST_RATE = 1e12
+# The step size at which the metric is read, if no step has just been taken.
+_PROBE = 1e-6
 
 
 class Averages(NamedTuple):
@@ -57,31 +62,42 @@ class Averages(NamedTuple):
     expected: tuple[Array, ...]
 
 
+class Options(NamedTuple):
+    """The scalars that hold for one update. Those that were not given are None."""
+
+    total_steps: Any
+    f_min: Any
+    max_learning_rate: Any
+    weight_decay: Any
+
+    def are_valid(self) -> Any:
+        total, f_min, cap, decay = self
+        given = (jnp.isfinite(number) for number in (total, f_min, decay) if number is not None)
+        least = (total, 1), (cap, 0), (decay, 0)
+        return all_of(given) & all_of(x >= bound for x, bound in least if x is not None)
+
+
 # Jitted so that a loop without jit compiles the root-finder once, not at every step.
-@jax.jit(static_argnames="axis_name", inline=True)
+@jax.jit(static_argnames=("decays", "axis_name"), inline=True)
 def step_on_average(
     maps: list[Geometry],
     grads: list[Array],
     params: list[Array],
     old: Averages,
+    options: Options,
     *,
     value: Any,
-    f_min: Any,
     count: Array,
-    total_steps: Any,
     valid: Array,
+    decays: tuple[bool, ...],
     axis_name: Hashable | None,
 ) -> tuple[list[Array], Averages]:
     """The updates and the new averages. A batch that is refused leaves the averages alone."""
     dtype = old.stepsize.dtype
-    value, total = jnp.asarray(value, dtype), jnp.asarray(total_steps, dtype)
-    remaining = total - count.astype(dtype)
-    valid &= (total >= 1) & jnp.isfinite(total)
-    if f_min is not None:
-        f_min = jnp.asarray(f_min, dtype)
-        valid &= jnp.isfinite(f_min)
+    value, options = jax.tree.map(lambda number: jnp.asarray(number, dtype), (value, options))
+    horizon = horizon_at(count.astype(dtype), options.total_steps)
+    valid &= options.are_valid()
     if axis_name is not None:
-        maps = split_maps(axis_name, maps, params, grads, value)
         valid = lax.pmin(valid.astype(jnp.int32), axis_name) > 0
     leaves = with_memory(maps, params, grads, old.dual, old.expected)
     points = list(map(current_point, maps, leaves))
@@ -91,7 +107,7 @@ def step_on_average(
     squared_norm = sum_over_leaves(maps, [jnp.sum(g * g) for g in grads], dtype)
     status = _first_of(
         (~valid, Status.INVALID_INPUT),
-        (remaining <= 0, Status.MAX_STEPS),
+        (horizon.left <= 0, Status.MAX_STEPS),
         (~(jnp.isfinite(value) & jnp.isfinite(squared_norm)), Status.NON_FINITE),
         ((squared_norm == 0) & (old.samples == 0), Status.ZERO_GRADIENT),
     )
@@ -104,9 +120,10 @@ def step_on_average(
     # Zero gradients do not count, or after many of them any other would look like an outlier.
     share = jnp.where(squared_norm > 0, weight(1 / _MOST_BATCHES), 0)
     squared_norm = blend(old.squared_norm, shrink**2 * squared_norm, share)
-    tuning = CURVED if is_mostly_curved(maps, params) else FLAT
-    own = weight(tuning.cut_weight)
-    slow = weight(1 / jnp.clip(_SPAN * total, _FEWEST_BATCHES, _MOST_BATCHES))
+    flat = jnp.clip(_FLAT_WEIGHT / jnp.sqrt(horizon.total), *_FLAT_RANGE)
+    own = weight(_CURVED_WEIGHT if is_mostly_curved(maps, params) else flat)
+    span = jnp.clip(_SPAN * horizon.total, _FEWEST_BATCHES, _MOST_BATCHES)
+    slow = weight(horizon.left / span)
     ceiling = _LARGEST_RATE * lax.rsqrt(jnp.maximum(squared_norm, jnp.finfo(dtype).tiny))
     ceiling = lax.stop_gradient(ceiling)
     momentum, rates, normals = [], [], []
@@ -120,14 +137,28 @@ def step_on_average(
         rates.append(jnp.where(accepted, clamp(new, 0, most), widen(rate)))
 
     metric = list(map(Weighted, maps, rates))
-    rule = Depth(tuning, f_min, remaining, total)
-    slope, progress = _measure(metric, points, grads, momentum, old, shrink, own, rule.log_step)
-    losses = rule.observe(old.losses, value, progress=progress, slope=slope, samples=samples)
-    slope = blend(old.slope, slope, slow)
-    depth = jnp.where(accepted, rule(losses), 0)
-    stepsize, new_points, changes = _step(metric, points, normals, depth, slope, rule.log_step)
+    rule = Depth(options.f_min, horizon, samples.astype(dtype))
+    longest = jnp.inf if options.max_learning_rate is None else options.max_learning_rate
+    headings = list(momentum)
+    for k in itertools.compress(range(len(maps)), decays):
+        decay = options.weight_decay.astype(rates[k].dtype) * pull(metric[k], points[k])
+        normals[k] += decay
+        # What the decay costs is no gain, or it would feed the steps that win it back.
+        headings[k] += (1 - own).astype(decay.dtype) * decay
+        # A longer step would take the leaf past its centre.
+        to_centre = divide(jnp.asarray(maps[k].scale, dtype), options.weight_decay, jnp.inf)
+        longest = jnp.minimum(longest, to_centre)
+    slope, progress = _measure(metric, points, grads, headings, old, shrink, own, rule.log_step)
+    losses, slope = rule.observe(old.losses, value, progress), blend(old.slope, slope, slow)
+    size, usual = size_and_slope(metric, points, dtype)
+    # Gradients that soar, as at the edge of a domain, must shorten the step and not deepen the cut.
+    depth = jnp.where(accepted, rule(losses, jnp.minimum(slope, usual), size), 0)
+    # Polyak's step for a typical batch.
+    cap = jnp.minimum(divide(depth, slope), longest)
+    cap = jnp.where(accepted & jnp.isfinite(cap), cap, 0)
+    stepsize, new_points, changes = _step(metric, points, normals, depth, cap, rule.log_step)
 
-    too_high = accepted & (losses.height < 0) & (f_min is not None)
+    too_high = accepted & (losses.height < 0) & (options.f_min is not None)
     landings = zip(maps, leaves, new_points, changes, strict=True)
     updates, dual, expected = split_memory([arrive(*own, stepsize > 0) for own in landings])
     return updates, Averages(
@@ -150,12 +181,10 @@ def _step(
     points: list[Point],
     normals: list[Array],
     depth: Array,
-    slope: Array,
+    cap: Array,
     log_step: Array,
 ) -> tuple[Array, list[Point], list[Array]]:
-    """The projection onto the average cut, with Polyak's step for a typical batch as its cap."""
-    cap = divide(depth, slope)
-    cap = jnp.where(jnp.isfinite(cap), cap, 0)
+    """The projection onto the average cut, with a step size of at most ``cap``."""
     metric = [m.slowed(cap, log_step) for m in metric]
     path = MirrorPath(metric, points, normals, depth.dtype)
     # A mean of gradients is shorter than a typical one, so here the cap nearly always decides, and
@@ -183,16 +212,16 @@ def _measure(
     metric: list[Weighted],
     points: list[Point],
     grads: list[Array],
-    momentum: list[Array],
+    headings: list[Array],
     old: Averages,
     shrink: Array,
     own: Array,
     log_step: Array,
 ) -> tuple[Array, Array]:
     """The shrunk gradient's squared norm in the metric, and what it says the last step gained."""
-    probe = jnp.where(old.stepsize > 0, old.stepsize, FIRST_STEPSIZE)
+    probe = jnp.where(old.stepsize > 0, old.stepsize, _PROBE)
     slopes, gains = [], []
-    for m, point, g, mean in zip(metric, points, grads, momentum, strict=True):
+    for m, point, g, mean in zip(metric, points, grads, headings, strict=True):
         factor = m.slowdown(probe, log_step)
         pair = m.inner_products(point, g, mean, factor * probe)
         square, alignment = (product.astype(probe.dtype) for product in pair)

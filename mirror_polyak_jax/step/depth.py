@@ -1,7 +1,10 @@
 """How deep to cut when the loss is noisy and its minimum unknown.
 
 Steps onto cuts of depth ``d`` keep a noisy quadratic about ``d / 4`` above its minimum. So ``d``
-acts as a temperature: it starts as high as the problem allows, and falls to zero over the run.
+acts as a temperature: it is as high as the problem allows, and falls over the run.
+
+It is read from the gradients and the parameters. The loss's own changes from batch to batch are
+no guide: those of a surrogate are zero, and those of noisy targets dwarf all there is to gain.
 The constants were measured with ``benchmarks/minibatch.py``, whose page says on which problems.
 """
 
@@ -10,43 +13,53 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mirror_polyak_jax.core import rounding
-
-# Nothing is known of the problem's scale, so the first step is tiny and the depth grows from there.
-FIRST_STEPSIZE = 1e-6
-# A change of the loss counts as at most this many times the noise, so an outlier does little harm.
-_LARGEST_CHANGE = 30.0
-# The depth exceeds the noise by at most this many times the gain. Small batches have more noise
-# than there is to gain, and steps that long would raise the noise that sizes them.
-_GAINS = 2.0
-# The depth is at least what about this many steps have just gained, so that it can grow where all
-# batches have the same loss.
-_RECENT_STEPS = 20
+# Parameters that start at zero have no size yet. The least step takes them to be this small, and
+# the longest allows for their being this large.
+_SMALL, _ORDINARY = 0.01, 0.3
+# The least steps are those of a random walk that would cover this many sizes in the run. They
+# leave a plateau, where there is no gain to go by.
+_WALK = 3.0
+# They grow over this many batches, since the first rates rest on few gradients.
+_WARM_UP = 20
+# The recent gain spans this many steps, and counts by what it exceeds this many standard errors.
+_RECENT_STEPS, _ERRORS = 50, 2.5
+# The depth is at least this many times that, so the steps reach a far minimum in few updates.
+_RECENT_GAINS = 6.0
 # Beyond this many times the height above f_min, the steps alone would keep the loss up.
 _HEIGHTS = 4.0
-# Averages span this share of the steps that remain, so the start is forgotten by the end.
+# The height spans this share of the steps that remain, so the start is forgotten by the end.
 _SPAN, _FEWEST_BATCHES = 1 / 8, 20
 # The first limit on a typical step in logarithms, times the fourth root of the number of steps.
 _LOG_STEP = 4.0
+# The depth falls as a power of the share of the steps that remain: log10 of their number, within
+# these. A long run can afford a cold end, where rare batches average out. A short one must travel.
+_POWERS = 2, 3
+# A run with no end acts as if it were half done, after a start of this many steps.
+_SHORTEST_RUN = 100
+# Its depth falls as this over the cube root of that length. The mean of its parameters does the
+# rest of the cooling.
+_OPEN_ENDED = 2.0
 
 
-class Tuning(NamedTuple):
-    """The constants that depend on the geometry.
+class Horizon(NamedTuple):
+    """Where a step stands in its run.
 
     Attributes:
-        cut_weight: The weight of a new batch in the average cut.
-        noises: The depth in units of the noise, times the root of the number of steps.
-        power: The depth falls as this power of the share of the steps that remain.
+        total: The number of steps that the run is taken to have.
+        left: The share of them that remains, or 1 if the run has no end.
+        cooling: A factor on the depth that stands in for that share in a run with no end.
     """
 
-    cut_weight: float
-    noises: float
-    power: float
+    total: Array
+    left: Array
+    cooling: Array | float
 
 
-# A geometry that suits its problem leaves it well conditioned, so that it gains more from short
-# steps than from long ones. Its gradients also go stale sooner, as near the edge of a domain.
-FLAT, CURVED = Tuning(0.15, 400.0, 2.5), Tuning(0.35, 100.0, 3.0)
+def horizon_at(count: Array, total: Array | None) -> Horizon:
+    if total is not None:
+        return Horizon(total, jnp.maximum(total - count, 0) / total, 1.0)
+    total = 2 * count + _SHORTEST_RUN
+    return Horizon(total, jnp.ones_like(total), _OPEN_ENDED / jnp.cbrt(total))
 
 
 class Losses(NamedTuple):
@@ -66,41 +79,32 @@ def blend(mean: Array, sample: Array, weight: Array | float) -> Array:
 
 
 class Depth:
-    """The rule for the depth at one step of a run of ``total`` steps."""
+    """The rule for the depth at one step of a run."""
 
-    def __init__(self, tuning: Tuning, f_min: Array | None, remaining: Array, total: Array) -> None:
-        self.f_min, self.span = f_min, jnp.maximum(_SPAN * remaining, _FEWEST_BATCHES)
-        self.noises = tuning.noises / jnp.sqrt(total)
-        self.decay = (jnp.maximum(remaining, 0) / total) ** tuning.power
-        self.log_step = self.decay * _LOG_STEP / total**0.25
+    def __init__(self, f_min: Array | None, horizon: Horizon, samples: Array) -> None:
+        self.f_min, self.horizon, self.samples = f_min, horizon, samples
+        self.decay = horizon.left ** jnp.clip(jnp.log10(horizon.total), *_POWERS)
+        self.log_step = self.decay * horizon.cooling * _LOG_STEP / horizon.total**0.25
 
-    def observe(
-        self, old: Losses, value: Array, *, progress: Array, slope: Array, samples: Array
-    ) -> Losses:
-        """Adds a batch.
-
-        Args:
-            old: The record so far.
-            value: The batch's loss.
-            progress: What the last step gained, according to the batch's gradient.
-            slope: The squared norm of that gradient in the metric.
-            samples: The number of batches, with this one.
-        """
-        weight = 1 / jnp.minimum(self.span, samples.astype(value.dtype))
-        # Without this floor, steps too short to change a rounded loss would stay that short.
-        least = rounding.OPERATION * rounding.epsilon(value) * jnp.abs(value)
-        change = jnp.clip(jnp.abs(value - old.value), least, _LARGEST_CHANGE * old.noise)
-        started = (samples > 1) & (old.noise > 0)
-        noise = jnp.where(started, blend(old.noise, change, weight), FIRST_STEPSIZE * slope)
+    def observe(self, old: Losses, value: Array, progress: Array) -> Losses:
+        """Adds a batch, whose gradient says that the last step gained ``progress``."""
+        span = jnp.maximum(_SPAN * self.horizon.left * self.horizon.total, _FEWEST_BATCHES)
+        weight = 1 / jnp.minimum(span, self.samples)
         height = old.height if self.f_min is None else blend(old.height, value - self.f_min, weight)
-        descent = old.descent + progress
-        recent_gain = jnp.maximum((1 - 1 / _RECENT_STEPS) * old.recent_gain + progress, 0)
+        descent, kept = old.descent + progress, 1 - 1 / _RECENT_STEPS
+        recent_gain = jnp.maximum(kept * old.recent_gain + progress, 0)
+        noise = jnp.hypot(kept * old.noise, progress)
         return Losses(value, noise, height, descent, jnp.maximum(old.gain, descent), recent_gain)
 
-    def __call__(self, losses: Losses) -> Array:
-        """By how much the step may lower the average cut."""
-        most = losses.noise + _GAINS * losses.gain
-        depth = jnp.clip(self.noises * losses.noise, losses.recent_gain, most)
+    def __call__(self, losses: Losses, slope: Array, size: Array) -> Array:
+        """By how much the step may lower the average cut. A step of 1 lowers it by ``slope``."""
+        total, warmth = self.horizon.total, jnp.minimum(self.samples / _WARM_UP, 1)
+        least = warmth * _WALK * jnp.maximum(size, _SMALL) / jnp.sqrt(total)
+        # Longer steps would wander off under noise, until a softmax or a tanh saturates.
+        most = (size + _ORDINARY) / total**0.25
+        # Noise that cost more than all that was gained would leave the run worse than its start.
+        depth = self.horizon.cooling * jnp.minimum(least * slope + losses.gain, most * slope)
+        depth = jnp.maximum(depth, _RECENT_GAINS * (losses.recent_gain - _ERRORS * losses.noise))
         if self.f_min is not None:
             depth = jnp.clip(_HEIGHTS * losses.height, 0, depth)
         return self.decay * depth

@@ -1,6 +1,7 @@
 """A map whose parts are weighted by the size of their gradients, as in Adam."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from mirror_polyak_jax.geometry.base import Geometry, Point, Ray, cancellation
 from mirror_polyak_jax.geometry.euclidean import Euclidean
 from mirror_polyak_jax.geometry.quadratic import Quadratic
 from mirror_polyak_jax.geometry.sets.simplex import Simplex
+from mirror_polyak_jax.step.split_leaves import sum_over_leaves
 
 
 def _simplex_of(m: Geometry) -> Simplex | None:
@@ -24,7 +26,7 @@ def tangent_part(m: Geometry, x: Array, g: Array) -> Array:
     return g if simplex is None else simplex.center(g, jnp.abs(x))
 
 
-def _couples_entries(m: Geometry) -> bool:
+def couples_entries(m: Geometry) -> bool:
     return not m.is_separable or (m.constraint is not None and m.constraint.couples_entries)
 
 
@@ -43,7 +45,7 @@ def part_sizes(m: Geometry, x: Array, g: Array) -> Array:
     if simplex := _simplex_of(m):
         return safe_sqrt(divide(simplex.sum(jnp.abs(x) * g * g), simplex.sum(jnp.abs(x))))
     # A user's own metric already says how its entries compare.
-    if _couples_entries(m) or isinstance(m, Quadratic):
+    if couples_entries(m) or isinstance(m, Quadratic):
         mean = jnp.mean(g * g)
         return safe_sqrt(lax.pmean(mean, m.axis_name) if m.axis_name else mean)
     return g
@@ -56,6 +58,33 @@ def blend_rates(rates: Array, sizes: Array, weight: Array) -> Array:
     """
     # Only a first batch, of weight 1, reaches the floor. It keeps a zero entry's derivative finite.
     return rates * lax.rsqrt(jnp.maximum(1 - weight + weight * (rates * sizes) ** 2, 0.25))
+
+
+def size_and_slope(
+    metric: Sequence["Weighted"], points: Sequence[Point], dtype: Any
+) -> tuple[Array, Array]:
+    """The step size that moves the parameters by their own size, and the slope that rates imply.
+
+    Each entry counts by the size of its gradients, so one that the loss ignores has no say.
+    """
+    sizes, speeds = [], []
+    for m, (x, _) in zip(metric, points, strict=True):
+        spread = divide(1, m.rates)
+        sizes.append(jnp.sum(spread * jnp.abs(x)))
+        speeds.append(jnp.sum(spread * _speed(m.inner, x)) / jnp.asarray(m.scale, x.dtype))
+    slope = sum_over_leaves(metric, speeds, dtype)
+    return divide(sum_over_leaves(metric, sizes, dtype), slope), slope
+
+
+def _speed(m: Geometry, x: Array) -> Array | float:
+    """About how far the entries move when their dual coordinates move by 1."""
+    if type(m) is Euclidean:
+        return 1.0
+    if m.is_logarithmic:
+        return jnp.abs(x)
+    products = x * x, jnp.abs(x * m.to_dual(x))
+    square, paired = (sum_over_leaves([m], [jnp.sum(p)], x.dtype) for p in products)
+    return divide(square, paired, 1)
 
 
 class Weighted(Geometry):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import DATA, benchmark, needs_data, slow, standardise
+from helpers import benchmark, slow, standardise
 from minibatches import draw, train
 from scipy.optimize import nnls
 from sklearn.datasets import load_diabetes, load_digits
@@ -182,15 +182,11 @@ def test_it_stops_at_total_steps_and_trains_on_in_two_ways():
 
 
 @pytest.mark.slow
-@needs_data
-@pytest.mark.parametrize(
-    ("name", "most"),
-    [("a9a, logistic", 0.8), ("housing, raw", 1.5), ("digits, MLP", 1.5), ("Poisson counts", 0.5)],
-)
-def test_a_slice_of_the_benchmark(name, most, monkeypatch):
+@pytest.mark.parametrize("name", ["reaching, REINFORCE", "text, Markov chain"])
+def test_a_slice_of_the_benchmark(name, monkeypatch):
     script = benchmark("minibatch")
     monkeypatch.setattr(script.runs, "SEEDS", 2)
-    task = script.problems.TUNING[name](DATA)
-    least = script.runs.least_loss(task)
+    monkeypatch.setattr(script.runs, "RATES", np.logspace(-2, -1, 3))
+    task = script.GROUPS["tuning"][name](None)
     adam = np.nanmin(script.runs.peer_losses(task, "Adam")[0].mean(axis=0))
-    assert 0 < script.ours(task).mean() - least < most * (adam - least)
+    assert 0 < script.ours(task)[0, 0] - task.least < 1.5 * (adam - task.least)

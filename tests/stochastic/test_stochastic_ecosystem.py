@@ -21,7 +21,7 @@ import mirror_polyak_jax as mp
 
 pytestmark = pytest.mark.usefixtures("float32")
 
-STEPS = 20
+STEPS, STORED = 20, ROOT / "tests" / "stored"
 OPT = mp.stochastic_mirror_polyak(MIRROR, total_steps=10 * STEPS)
 
 
@@ -91,10 +91,14 @@ def test_flax_nnx():
         optimizer.update(model, grads, value=value)
 
     model = Model()
-    optimizer = nnx.Optimizer(model, OPT, wrt=nnx.Param)
+    mask = functools.partial(jax.tree.map, lambda x: x.size == 2)
+    opt = mp.stochastic_mirror_polyak({"p": MIRROR["p"]}, weight_decay=0.1, mask=mask)
+    optimizer = nnx.Optimizer(model, opt, wrt=nnx.Param)
     for _ in range(STEPS):
         step(model, optimizer)
-    assert_as_plain({"p": model.p[...], "w": model.w[...]})
+    mean = mp.averaged_params(optimizer.opt_state, nnx.state(model, nnx.Param))
+    params, state = run(opt, distance, START, STEPS)
+    assert_same(nnx.to_pure_dict(mean), mp.averaged_params(state, params), rtol=1e-3)
 
 
 def test_equinox_with_none_leaves():
@@ -103,8 +107,12 @@ def test_equinox_with_none_leaves():
         activation: object
         p: jax.Array
 
+        def __call__(self, x):
+            raise AssertionError("A model of maps is not a function of the parameters.")
+
     params = eqx.filter(Model(START["w"], jax.nn.relu, START["p"]), eqx.is_inexact_array)
-    params, _ = run(OPT, lambda m: distance({"p": m.p, "w": m.w}), params, STEPS)
+    opt = mp.stochastic_mirror_polyak(Model(None, None, MIRROR["p"]), total_steps=10 * STEPS)
+    params, _ = run(opt, lambda m: distance({"p": m.p, "w": m.w}), params, STEPS)
     assert params.activation is None
     assert_as_plain({"p": params.p, "w": params.w})
 
@@ -121,7 +129,9 @@ def test_narrow_and_mixed_dtypes_with_strict_promotion(dtypes):
         jax.numpy_rank_promotion("raise"),
     ):
         start = {key: jnp.asarray(START[key], d) for key, d in zip("pw", dtypes, strict=True)}
-        params, state = run(OPT, distance, start, 10 * STEPS)
+        opt = mp.stochastic_mirror_polyak(MIRROR, weight_decay=1e-3)
+        params, state = run(opt, distance, start, 10 * STEPS)
+        params = mp.averaged_params(state, params)
     assert (params["p"].dtype.name, params["w"].dtype.name) == dtypes
     assert state.stepsize.dtype == ("float64" if "float64" in dtypes else "float32")
     assert_same(params, BEST, atol=0.02)
@@ -141,7 +151,7 @@ def test_vmap_over_seeds_is_each_seed_alone():
 
 
 def test_complex_scalar_and_empty_leaves_without_jit():
-    opt = mp.stochastic_mirror_polyak(total_steps=100)
+    opt = mp.stochastic_mirror_polyak(weight_decay=1e-3)
     params = {"z": jnp.array([1 + 2j, -1j]), "s": jnp.zeros(()), "none": jnp.zeros(0)}
     state = opt.init(params)
     for _ in range(100):
@@ -149,6 +159,7 @@ def test_complex_scalar_and_empty_leaves_without_jit():
         value = optax.tree.norm(grads, squared=True).reshape(1) / 2
         updates, state = opt.update(grads, state, params, value=value)
         params = optax.apply_updates(params, updates)
+    params = mp.averaged_params(state, params)
     np.testing.assert_allclose([*params["z"], params["s"]], [0.5j, 0.5j, 1], atol=0.02)
 
 
@@ -157,8 +168,9 @@ def test_init_from_shapes_and_tree_map_params():
     assert_as_plain(some_steps(jax.tree.map(jnp.array, START), OPT.init(shapes))[0])
     sizes = optax.tree_map_params(OPT, jnp.size, OPT.init(START))
     assert sizes.momentum == sizes.rates == {"p": 3, "w": 2} and sizes.dual == (3,)
-    flat = mp.stochastic_mirror_polyak(total_steps=9)
-    assert_same(optax.tree_map_params(flat, jnp.add, flat.init(START), START).rates, START)
+    flat = mp.stochastic_mirror_polyak()
+    added = optax.tree_map_params(flat, jnp.add, flat.init(START), START)
+    assert_same((added.rates, added.average), (START, START))
 
 
 def through_flax(tree, like, _):
@@ -175,28 +187,56 @@ def through_orbax(tree, like, folder):
 @pytest.mark.parametrize("store", [through_flax, through_orbax])
 def test_a_saved_state_resumes_bit_for_bit(store, tmp_path):
     params, state = plain()
-    like = {"params": START, "state": OPT.init(START)}
-    restored = store({"params": params, "state": state}, like, tmp_path)
+    fresh = mp.stochastic_mirror_polyak(MIRROR).init(START)
+    averaged = fresh._replace(run=state, average=params)
+    like = {"params": START, "state": OPT.init(START), "averaged": fresh}
+    restored = store({"params": params, "state": state, "averaged": averaged}, like, tmp_path)
+    assert_same(restored["averaged"], averaged)
     assert_same(some_steps(restored["params"], restored["state"]), some_steps(params, state))
 
 
 def test_an_exported_update_keeps_the_state_type():
-    opt, x = mp.stochastic_mirror_polyak(total_steps=9), jnp.ones(2)
+    opt, x = mp.stochastic_mirror_polyak(), jnp.ones(2)
     step = jax.jit(functools.partial(opt.update, value=1.0))
     loaded = jax.export.deserialize(jax.export.export(step)(x, opt.init(x), x).serialize())
     assert_same(loaded.call(x, opt.init(x), x), step(x, opt.init(x), x))
 
 
-def test_a_state_of_version_1_opens_and_trains_on():
-    """Never regenerate the files: they are what a release wrote."""
-    stored = json.loads((ROOT / "tests" / "stored" / "stochastic_1.json").read_text())
+def assert_trains_on(params, state):
+    """With no jolt, and as near to the minimum as a run that began with this release."""
+    assert state.version == 1
+    params, state = jax.tree.map(jnp.array, (params, state))
+    before = distance(params)
+    for _ in range(10):
+        params, state = some_steps(params, state)
+        assert distance(params) < max(before, 0.05)
+    assert state.version == 2 and state.samples == 10 * STEPS
+    assert_same(params, BEST, atol=2e-3)
+
+
+def test_a_state_of_version_1_opens_from_its_leaves_and_trains_on():
+    """Never regenerate the stored files: they are what a release wrote."""
+    stored = json.loads((STORED / "stochastic_1.json").read_text())
     paths, structure = jax.tree.flatten_with_path((START, OPT.init(START)))
     layout = [[jax.tree_util.keystr(path), leaf.dtype.name] for path, leaf in paths]
     assert layout == [entry[:2] for entry in stored["leaves"]]
     from_text = structure.unflatten(jnp.array(v, dtype) for _, dtype, v in stored["leaves"])
-    pickled = pickle.loads((ROOT / "tests" / "stored" / "stochastic_1.pickle").read_bytes())
+    pickled = pickle.loads((STORED / "stochastic_1.pickle").read_bytes())
     assert isinstance(pickled[1], mp.StochasticMirrorPolyakState)
     assert_same(pickled, from_text)
-    params, state = some_steps(*from_text)
-    assert state.count == 2 * STEPS
-    assert_same(params, {key: np.array(x) for key, x in stored["later"].items()}, atol=0.1)
+    assert_trains_on(*from_text)
+
+
+def test_states_of_version_1_open_whole_from_flax_and_pickle():
+    bounded = mp.stochastic_mirror_polyak(total_steps=200, f_min=0.0)
+    makers = {"stochastic": OPT, "bounded": bounded, "exact": mp.mirror_polyak(MIRROR)}
+    like = {name: {"params": START, "state": opt.init(START)} for name, opt in makers.items()}
+    stored = flax.serialization.from_bytes(like, (STORED / "training_1.msgpack").read_bytes())
+    assert_same(stored, pickle.loads((STORED / "training_1.pickle").read_bytes()))
+    assert [stored[name]["state"].count for name in makers] == [60, 60, 2]
+    assert_trains_on(**stored["stochastic"])
+
+
+def test_inject_hyperparams_stores_no_more_options_than_it_did():
+    opt = optax.inject_hyperparams(mp.stochastic_mirror_polyak)(total_steps=9)
+    assert list(opt.init(START).hyperparams) == ["total_steps"]

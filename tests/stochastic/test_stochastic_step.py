@@ -1,5 +1,7 @@
 """One update of ``stochastic_mirror_polyak``: its formulas, its geometries and its flags."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,46 +20,61 @@ OPT = mp.stochastic_mirror_polyak(MIRROR, total_steps=200)
 update = jax.jit(OPT.update)
 
 
-def documented_steps(values, grads, total, f_min):
+def documented_steps(values, grads, x, total_steps, f_min, weight_decay, max_learning_rate):
     """The formulas of docs/training.md for a Euclidean leaf, with no outlier among the batches."""
     m = v = np.zeros(grads.shape[1])
-    slope = noise = height = descent = gain = recent = size = 0.0
+    slope = noise = height = descent = gain = recent = stepsize = 0.0
     for t, (value, g) in enumerate(zip(values, grads, strict=True), 1):
-        left, earlier, slow = total - t + 1, m, max(20 / total, 1 / t)
-        m = m + (g - m) * max(0.15, 1 / t)
+        total = total_steps or 2 * (t - 1) + 100
+        left, cooling = (1 - (t - 1) / total, 1) if total_steps else (1, 2 / np.cbrt(total))
+        earlier, slow = m, max(left / max(total / 40, 10), 1 / t)
+        m = m + (g - m) * max(np.clip(4 / total**0.5, 0.1, 0.25), 1 / t)
         v = v + (g * g - v) * slow
-        square, progress = g @ (g / np.sqrt(v)), size * g @ (earlier / np.sqrt(v))
-        slope += (square - slope) * slow
-        weight, noises = 1 / min(max(left / 8, 20), t), 400 / np.sqrt(total)
-        change = min(abs(value - values[t - 2]), 30 * noise)
-        noise = noise + (change - noise) * weight if t > 1 else 1e-6 * square
-        height += (value - f_min - height) * weight
-        descent, recent = descent + progress, max(0.95 * recent + progress, 0)
-        gain = max(gain, descent)
-        depth = min(max(noises * noise, recent), noise + 2 * gain, 4 * height)
-        size = (left / total) ** 2.5 * depth / slope
-        yield -size * (0.9 * m + 0.1 * g) / np.sqrt(v)
+        rms = np.sqrt(v)
+        slope += (g @ (g / rms) - slope) * slow
+        progress = stepsize * g @ (earlier / rms + weight_decay * x)
+        height += (value - f_min - height) / min(max(left * total / 8, 20), t)
+        descent, recent = descent + progress, max(0.98 * recent + progress, 0)
+        gain, noise = max(gain, descent), np.hypot(0.98 * noise, progress)
+        size, unit = rms @ np.abs(x) / rms.sum(), min(slope, rms.sum())
+        least = 3 * max(size, 0.01) / total**0.5 * min(t / 20, 1) * unit
+        depth = cooling * min(least + gain, (size + 0.3) / total**0.25 * unit)
+        depth = min(max(depth, 6 * (recent - 2.5 * noise)), 4 * height)
+        stepsize = min(left ** np.clip(np.log10(total), 2, 3) * depth / slope, max_learning_rate)
+        x = x - stepsize * ((0.9 * m + 0.1 * g) / rms + weight_decay * x)
+        yield x
 
 
-@pytest.mark.parametrize("f_min", [-100.0, 0.4])
-def test_euclidean_updates_follow_the_documented_formulas(f_min):
-    rng = np.random.default_rng(0)
-    values, grads = rng.uniform(0.45, 0.6, 400), rng.uniform(0.5, 2, (400, 3)) * [1e-2, 1, 30]
-    grads *= rng.choice([1, -1], grads.shape, p=[0.7, 0.3])
-    opt, x = mp.stochastic_mirror_polyak(total_steps=400), jnp.zeros(3)
+def test_euclidean_updates_follow_the_documented_formulas():
+    """The gradients agree at first, and then are mostly noise, so that each term has its turn."""
+    rng, start = np.random.default_rng(0), np.array([0.0, 0.01, -0.02])
+    values, grads = rng.uniform(0.45, 0.6, 600), rng.uniform(0.5, 2, (600, 3)) * [1e-2, 1, 30]
+    grads[12:] *= rng.choice([1, -1], (588, 3))
+    grads[:6] *= rng.choice([1, -1], (6, 3))
 
-    def step(state, batch):
-        return opt.update(batch[1], state, x, value=batch[0], f_min=f_min, unused=1)[::-1]
+    @jax.jit
+    def path(options):
+        opt = mp.stochastic_mirror_polyak(**options)
 
-    found = jax.lax.scan(step, opt.init(x), (values, grads))[1]
-    np.testing.assert_allclose(found, list(documented_steps(values, grads, 400, f_min)), 1e-7)
+        def step(carry, batch):
+            updates, state = opt.update(batch[1], carry[1], carry[0], value=batch[0], unused=1)
+            return (carry[0] + updates, state), carry[0] + updates
+
+        return jax.lax.scan(step, (start, opt.init(start)), (values, grads))[1]
+
+    plain = {"f_min": -1e9, "weight_decay": 0.0, "max_learning_rate": np.inf}
+    changes = {}, {"f_min": 0.4}, {"weight_decay": 0.3}, {"max_learning_rate": 0.01}
+    for total_steps, change in itertools.product((600, None), changes):
+        options = {"total_steps": total_steps, **plain, **change}
+        expected = list(documented_steps(values, grads, start, **options))
+        np.testing.assert_allclose(path(options), expected, rtol=1e-7)
 
 
 def test_a_step_in_the_entropy_is_the_projection_onto_the_average_cut():
     """The cap would send the rare entry to 1. The cut stops it at the depth, 4 times the height."""
     x, g = np.array([0.5, 0.5 - 1e-9, 1e-9]), np.array([0.0, 0.0, -1.0])
     opt = mp.stochastic_mirror_polyak(MIRROR["p"], total_steps=100)
-    known = {"samples": jnp.int32(50), "squared_norm": 1.0, "slope": 1e-9, "noise": 1e3}
+    known = {"samples": jnp.int32(50), "squared_norm": 1.0, "slope": 1e-9, "recent_gain": 1e3}
     state = opt.init(x)._replace(**known, momentum=g, rates=np.full(3, 1e3), height=0.1)
     updates, state = jax.jit(opt.update)(g, state, x, value=0.1, f_min=0.0)
     size = brentq(lambda a: g @ (x - softmax(np.log(x) - a * g)) - 4 * 0.1, 0, 100, xtol=1e-13)
@@ -68,7 +85,7 @@ def test_logarithms_move_a_bounded_step_and_other_leaves_a_whole_one():
     maps = {"free": mp.Euclidean(), "log": mp.Entropy(), "scaled": mp.Entropy(scale=8.0)}
     opt = mp.stochastic_mirror_polyak(maps, total_steps=10_000)
     ones = dict.fromkeys(maps, np.ones(1))
-    known = {"samples": jnp.int32(50), "squared_norm": 3.0, "slope": 1.0, "noise": 100.0}
+    known = {"samples": jnp.int32(50), "squared_norm": 3.0, "slope": 1.0, "recent_gain": 100.0}
     small = {**ones, "free": np.full(1, 1e-3)}
     rates = jax.tree.map(np.reciprocal, small)
     state = opt.init(ones)._replace(**known, momentum=small, rates=rates)
@@ -80,7 +97,7 @@ def test_logarithms_move_a_bounded_step_and_other_leaves_a_whole_one():
 def test_a_step_towards_a_pole_at_most_doubles_an_entry():
     x, g = np.ones(2), np.array([1.0, -1e-6])
     opt = mp.stochastic_mirror_polyak(mp.Burg(), total_steps=100)
-    known = {"samples": jnp.int32(50), "squared_norm": 1.0, "slope": 1.0, "noise": 10.0}
+    known = {"samples": jnp.int32(50), "squared_norm": 1.0, "slope": 1.0, "recent_gain": 10.0}
     state = opt.init(x)._replace(**known, momentum=g, rates=1 / np.abs(g))
     np.testing.assert_allclose(x + jax.jit(opt.update)(g, state, x, value=1.0)[0], [2 / 3, 2])
 
@@ -89,18 +106,35 @@ QUICK = ("Metric", "Burg", "Entropy-Rows", "Euclidean-L2Ball")
 
 
 @pytest.mark.parametrize("name", [n if n in QUICK else slow(n) for n in [*MAPS, *CONSTRAINED]])
-def test_every_geometry_finds_the_mean_of_noisy_targets(name, float32):
+def test_every_geometry_finds_the_mean_of_noisy_targets_and_decays_to_its_centre(name, float32):
     case, rng = Case(name), np.random.default_rng(0)
     start, best = case.point(rng), case.point(rng)
     noise = 0.05 * np.array([case.direction(rng) for _ in range(10)])
     targets = np.tile(best + noise - noise.mean(axis=0), (60,) + (1,) * best.ndim)
-    opt = mp.stochastic_mirror_polyak(case.mirror, total_steps=600)
-    x, _, statuses = jax.jit(lambda x: train(opt, lambda x, y: jnp.sum((x - y) ** 2), x, targets))(
-        start
-    )
-    assert not statuses.any()
+
+    @jax.jit
+    def fit(weight_decay, attraction):
+        def loss(x, target):
+            return attraction * jnp.sum((x - best) ** 2) + 2 * jnp.sum(x * (best - target))
+
+        opt = mp.stochastic_mirror_polyak(case.mirror, weight_decay=weight_decay)
+        x, state, statuses = train(opt, loss, start, targets)
+        return mp.averaged_params(state, x), statuses
+
+    x, statuses = fit(0.0, 1.0)
     np.testing.assert_allclose(x, best, atol=0.01)
     np.testing.assert_allclose(case.rescale(x) if "Ball" not in name else x, x, atol=1e-5)
+    x, more = fit(3.0, 0.0)
+    np.testing.assert_allclose(x, centre_of(case), atol=0.05)
+    assert not statuses.any() and not more.any()
+
+
+def centre_of(case):
+    level = {"Entropy": 1.0, "Burg": 1.0, "BinaryEntropy": 0.5}.get(case.name, 0.0)
+    if case.is_matrix or case.set in ("Simplex", "Rows"):
+        return case.rescale(np.eye(3) if case.is_matrix else np.ones(case.shape))
+    bounds = (case.constraint.lower, case.constraint.upper) if case.set == "Box" else (0, 1)
+    return np.clip(np.full(case.shape, level), *bounds)
 
 
 @pytest.fixture(scope="module")
@@ -134,24 +168,32 @@ def test_parameters_changed_from_outside_are_taken_up(midway):
     params, state = midway
     moved = {**params, "p": np.float32([0.1, 0.1, 0.8])}
     updates, _ = update(jax.grad(distance)(moved), state, moved, value=np.float32(1))
-    assert 0 < np.abs(updates["p"]).max() < 0.05
+    reset = state._replace(dual=(jnp.log(moved["p"]),), expected=(moved["p"],))
+    expected, _ = update(jax.grad(distance)(moved), reset, moved, value=np.float32(1))
+    assert_same(updates, expected, rtol=1e-5)
+    assert updates["p"].all() and np.isclose(np.sum(moved["p"] + updates["p"]), 1)
 
 
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({}, TypeError, "total_steps"),
         ({"total_steps": 0}, ValueError, "total_steps must be positive"),
         ({"total_steps": np.inf}, ValueError, "total_steps must be positive and finite"),
         ({"total_steps": 2.5}, ValueError, "total_steps must be a whole number"),
-        ({"total_steps": None}, TypeError, "total_steps must be a real number"),
+        ({"total_steps": "all"}, TypeError, "total_steps must be a real number"),
         ({"total_steps": [1, 2]}, ValueError, "total_steps must be a scalar"),
-        ({"total_steps": 9, "f_min": np.nan}, ValueError, "f_min must be finite"),
+        ({"f_min": np.nan}, ValueError, "f_min must be finite"),
+        ({"weight_decay": -0.1}, ValueError, "weight_decay must be non-negative"),
+        ({"weight_decay": [0.1, 0.2]}, ValueError, "weight_decay must be a scalar"),
+        ({"max_learning_rate": np.nan}, ValueError, "max_learning_rate must be a non-negative"),
+        ({"mask": {"p": True}}, ValueError, r"mask does not match .* no entry .*'w'"),
+        ({"mask": dict.fromkeys("pwz", True)}, ValueError, r"mask does not match .* at \['z'\]"),
+        ({"mask": {"p": True, "w": "no"}}, TypeError, "Each entry of mask must be True or False"),
     ],
 )
 def test_bad_options(options, error, message):
     with pytest.raises(error, match=message):
-        mp.stochastic_mirror_polyak(**options)
+        mp.stochastic_mirror_polyak(**options).init(START)
 
 
 def test_bad_calls():
@@ -173,20 +215,29 @@ def test_bad_calls():
 
 
 def test_a_state_of_another_version_is_refused():
-    later = OPT.init(START)._replace(version=jnp.int32(2))
-    with pytest.raises(ValueError, match="state is not of version 1"):
+    later = OPT.init(START)._replace(version=jnp.int32(3))
+    with pytest.raises(ValueError, match="state is not of version 1 or 2"):
         OPT.update(START, later, START, value=1.0)
     assert update(START, later, START, value=np.float32(1))[1].status == mp.Status.INVALID_INPUT
 
 
 def test_traced_options_out_of_range_are_flagged():
-    def status(total_steps, scale):
-        opt = mp.stochastic_mirror_polyak(mp.Euclidean(scale=scale), total_steps=total_steps)
+    def status(total_steps, scale, decay, cap):
+        opt = mp.stochastic_mirror_polyak(
+            mp.Euclidean(scale=scale),
+            total_steps=total_steps,
+            weight_decay=lambda _: decay,
+            max_learning_rate=cap,
+        )
         updates, state = opt.update(jnp.ones(1), opt.init(jnp.ones(1)), jnp.ones(1), value=1.0)
         return state.status, updates[0]
 
-    found, updates = jax.jit(jax.vmap(status))(np.array([9, 0, np.nan, 9]), np.array([1, 1, 1, -1]))
-    assert found.tolist() == [mp.Status.SUCCESS] + 3 * [mp.Status.INVALID_INPUT]
+    bad = [(0, 0), (0, np.nan), (1, -1), (2, -1), (2, np.inf), (3, -1), (3, np.nan)]
+    options = np.tile([9.0, 1.0, 0.1, np.inf], (len(bad) + 1, 1))
+    for row, (column, number) in enumerate(bad, 1):
+        options[row, column] = number
+    found, updates = jax.jit(jax.vmap(status))(*options.T)
+    assert found.tolist() == [mp.Status.SUCCESS] + len(bad) * [mp.Status.INVALID_INPUT]
     assert updates[0] < 0 and not updates[1:].any()
 
 

@@ -39,7 +39,7 @@ LAYOUTS = {
 # Each with the number of steps that halves the loss.
 TRANSFORMATIONS = {
     "exact": (mp.mirror_polyak, 4),
-    "stochastic": (functools.partial(mp.stochastic_mirror_polyak, total_steps=100), 25),
+    "stochastic": (functools.partial(mp.stochastic_mirror_polyak, weight_decay=0.01), 25),
 }
 
 
