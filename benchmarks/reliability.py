@@ -3,7 +3,7 @@
 The batched families are small generated problems that NumPy checks. The judged ones are mostly real
 tables, raw and with each variable in its own units, against HiGHS, Clarabel, SciPy or a formula.
 The moved ones are shifted, rescaled or badly started, and some have no solution. Those with a
-curved row are counted with them.
+curved row are counted with them, and so are the large ones, whose minimiser is planted.
 
 A gap is false, whatever the status, if the true suboptimality exceeds it and the documented
 rounding. A STATIONARY or SUCCESS is wrong if the answer is far from the optimum. Any other ending
@@ -26,13 +26,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import timing
-from families import claims, cones, curved, invariance, kinked, linear, smooth, verdicts
+from families import claims, cones, curved, invariance, kinked, large, linear, smooth, verdicts
 
 import mirror_polyak_jax as mp
 
 BATCHED = invariance.FAMILIES
 JUDGED = linear.FAMILIES | smooth.FAMILIES | cones.FAMILIES | kinked.FAMILIES
-MOVED = claims.FAMILIES | curved.FAMILIES
+MOVED = claims.FAMILIES | curved.FAMILIES | large.FAMILIES
 FAMILIES = BATCHED | JUDGED | MOVED
 WRONG = (
     verdicts.FALSE_GAP,

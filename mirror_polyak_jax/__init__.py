@@ -22,6 +22,7 @@ from mirror_polyak_jax.methods.baselines.twin_polyak import TwinPolyak
 from mirror_polyak_jax.methods.bundle.method import Bundle
 from mirror_polyak_jax.methods.linear.exact_cuts.method import ExactCuts
 from mirror_polyak_jax.methods.mirror_polyak import MirrorPolyak
+from mirror_polyak_jax.methods.quasi_newton.method import MirrorLBFGS
 from mirror_polyak_jax.plotting import plot_history
 from mirror_polyak_jax.problems.base import Problem
 from mirror_polyak_jax.problems.constrained.constraint import Constraint
@@ -71,6 +72,7 @@ __all__ = [
     "Level",
     "LinearOperator",
     "LogDet",
+    "MirrorLBFGS",
     "MirrorMap",
     "MirrorPolyak",
     "MirrorPolyakState",

@@ -11,6 +11,8 @@ from jax import Array, lax
 
 # Odd multipliers whose products mix all 32 bits (those of the MurmurHash3 finaliser).
 _MIXERS = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)
+# Leaves up to this size are joined, which saves kernels. Joining larger ones would cost memory.
+_SMALL = 2**16
 
 
 def fingerprint(tree: Any, description: str) -> Array:
@@ -18,13 +20,24 @@ def fingerprint(tree: Any, description: str) -> Array:
     # Addresses and source locations differ between processes.
     stable = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", description)
     groups: dict[Any, list[Array]] = {}
-    for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
-        groups.setdefault(leaf.dtype, []).append(leaf.reshape(-1))
-    words = jnp.concatenate([_words(jnp.concatenate(group)) for group in groups.values()])
-    mixed = (words ^ lax.iota(jnp.uint32, words.size) * _MIXERS[1]) * _MIXERS[0]
-    mixed ^= mixed >> np.uint32(15)
-    sums = jnp.stack([jnp.sum(part, dtype=jnp.uint32) for part in (mixed, mixed * mixed)])
-    return sums + np.uint32(zlib.crc32(stable.encode()))
+    for k, leaf in enumerate(map(jnp.asarray, jax.tree.leaves(tree))):
+        groups.setdefault(leaf.dtype.name if leaf.size <= _SMALL else k, []).append(
+            leaf.reshape(-1)
+        )
+    sums, first = jnp.full(2, np.uint32(zlib.crc32(stable.encode()))), 0
+    for group in groups.values():
+        words = _words(jnp.concatenate(group))
+        places = lax.iota(jnp.uint32, words.size) + np.uint32(first % 2**32)
+        mixed = (words ^ places * _MIXERS[1]) * _MIXERS[0]
+        mixed ^= mixed >> np.uint32(15)
+        # One pass for both sums, so that nothing as large as the leaf is written out.
+        parts = lax.reduce((mixed, mixed * mixed), (np.uint32(0),) * 2, _add_pairs, (0,))
+        sums, first = sums + jnp.stack(parts), first + words.size
+    return sums
+
+
+def _add_pairs(a: Any, b: Any) -> tuple[Array, Array]:
+    return a[0] + b[0], a[1] + b[1]
 
 
 def _words(leaf: Array) -> Array:

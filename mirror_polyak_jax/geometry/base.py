@@ -1,5 +1,6 @@
 """``MirrorMap``, which users subclass, and ``Geometry``, which is what solvers need of one."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -276,6 +277,8 @@ class Geometry(MirrorMap):
 
     def is_bounded(self, x: Array) -> Any:
         """Whether the feasible set is."""
+        if self.constraint is None:  # XLA would take seconds to fold a large array of constants.
+            return math.isfinite(sum(self.interval))
         return self.region(x).is_bounded(x)
 
     def reach(self, point: Point, g: Array, radius: Array | None = None) -> Array:

@@ -23,6 +23,7 @@ class Context(NamedTuple):
 
     Attributes:
         tolerance: The gap at which the solve would succeed.
+        asked: ``atol + rtol * |value|``. The tolerance is less if ``x`` is to be accurate too.
         active: False under vmap for a lane that has finished, whose work may be skipped.
         slow_steps: The steps since the gap, or the method's estimate of it, last halved.
         idle_steps: The steps since that, or since the value last fell clearly.
@@ -30,6 +31,7 @@ class Context(NamedTuple):
     """
 
     tolerance: Array
+    asked: Array
     active: Array
     slow_steps: Array
     idle_steps: Array
@@ -54,6 +56,7 @@ class Outcome(NamedTuple):
             where no bound exists, but never as a success.
         is_searching: Whether the point was only a rejected trial of a line search.
         may_stop: False if the estimate only shows progress, and must not end the solve.
+        begins_anew: Whether another method takes over, with a pace of its own.
     """
 
     iterate: Iterate
@@ -63,6 +66,7 @@ class Outcome(NamedTuple):
     estimate: Any = jnp.inf
     is_searching: Any = False
     may_stop: Any = True
+    begins_anew: Any = False
 
 
 class Method(PyTreeNode, abc.ABC, Generic[P]):

@@ -14,6 +14,7 @@ from mirror_polyak_jax.core import checks
 from mirror_polyak_jax.core.function import TracedFunction
 from mirror_polyak_jax.geometry.base import Geometry
 from mirror_polyak_jax.methods.handover import Handover
+from mirror_polyak_jax.methods.quasi_newton.handover import GradientsFirst
 from mirror_polyak_jax.problems.constrained.epigraph import Epigraph
 from mirror_polyak_jax.problems.constrained.lifting import lift_kinks, range_of
 from mirror_polyak_jax.problems.constrained.problem import Constrained
@@ -179,8 +180,11 @@ def _lifting(problem: Objective, parts: list[Any]) -> list[str]:
 
 def _plan(problem: Objective) -> str:
     problem, method = with_method(problem, None)
+    first = ""
+    if isinstance(method, GradientsFirst):
+        first, method = "MirrorLBFGS. If that is slow, ", method.newton
     name = "Barrier, and Bundle if a kink stops it" if isinstance(method, Handover) else None
-    text = f"Method: {name or type(method).__name__}."
+    text = f"Method: {first}{name or type(method).__name__}."
     if not method.takes_constraints:
         return f"{text}\nNewton system: none."
     form = problem if isinstance(problem, Constrained) else Probed.of(problem)

@@ -111,7 +111,10 @@ class Driver:
         ending = jnp.where(self.certificate.is_convex(), ending, Status.NOT_CONVEX)
         ending = jnp.where(valid, ending, Status.INVALID_INPUT).astype(jnp.int32)
         steps, x = jnp.zeros((), jnp.int32), self.problem.answer(current.points).x
-        pace, settling = first_pace(self.problem.dtype), self._rule(first).start(current, records)
+        pace, settling = (
+            first_pace(self.problem.dtype, steps),
+            self._rule(first).start(current, records),
+        )
         highest = _higher(-jnp.inf, current.score.value)
         loop = Loop(steps, ending, current, state, records, pace, settling, highest, x, x)
         return Run(first, loop)
@@ -203,7 +206,8 @@ class Driver:
         self, rule: StoppingRule, loop: Loop, tolerance: Array, active: Array, is_over: Any
     ) -> tuple[Loop, Array]:
         problem, certificate, old = self.problem, self.certificate, loop.current
-        context = Context(tolerance, active, loop.pace.slow_steps, loop.pace.idle_steps, is_over)
+        asked, pace = certificate.contract.asked(loop.records.score.value), loop.pace
+        context = Context(tolerance, asked, active, pace.slow_steps, pace.idle_steps, is_over)
         proposal = self.method.ask(problem, old, loop.method, context)
         scored = certificate.assess(proposal.points, active, old.ledger)
         outcome = self.method.tell(problem, old, proposal, scored)
@@ -240,12 +244,14 @@ class Driver:
         if scored.score.lost is not None:  # A value that is all rounding refutes nothing.
             refuted &= jnp.abs(pace.value) + jnp.abs(loop.pace.value) > scored.score.lost
         estimate = jnp.minimum(estimate, jnp.where(refuted, jnp.inf, loop.settling.estimate))
+        if outcome.begins_anew is not False:
+            pace = select(outcome.begins_anew, first_pace(tolerance.dtype, steps), pace)
         settling = rule.update(
             loop.settling._replace(estimate=estimate), current, records, improved
         )
 
         highest = _higher(loop.highest, current.score.value)
-        spread = highest - records.score.value
+        spread = jnp.maximum(highest - records.score.value, 0)
         status = certificate.verdict(old, scored, loop.records.bound.score, spread)
         status = jnp.where(status == RUNNING, outcome.ending, status)
         # A method cannot declare that it has arrived, only that it can go no further.

@@ -13,6 +13,7 @@ from mirror_polyak_jax.core.varying import vary, varying_axes
 from mirror_polyak_jax.geometry.product import maps_for, require_in_domain
 from mirror_polyak_jax.methods.barrier.method import Barrier
 from mirror_polyak_jax.methods.base import Method
+from mirror_polyak_jax.methods.quasi_newton.handover import GradientsFirst
 from mirror_polyak_jax.problems.base import AbstractProblem, Answer, Problem
 from mirror_polyak_jax.problems.constrained.epigraph import Epigraph
 from mirror_polyak_jax.problems.constrained.lifting import lift_kinks
@@ -127,14 +128,17 @@ def as_problem(
 def with_method(problem: Objective, method: Method | None) -> tuple[Objective, Method]:
     """One that takes Newton steps may get its kinks lifted, and a sparse system."""
     may_lift = problem.f_min is None and (method is None or getattr(method, "lifts_kinks", False))
-    if may_lift and isinstance(lifted := lift_kinks(problem), Epigraph):
+    lifted = lift_kinks(problem) if may_lift else None
+    if isinstance(lifted, Epigraph):
         return lifted, method_for(lifted, method or Barrier())
-    method = method_for(problem, method)
+    chosen = method_for(problem, method)
     if isinstance(problem, Constrained):
-        return problem.with_sparsity(), method
-    if method.takes_constraints and method.leaves_start:
-        return problem._replace(sparsity=Probed.of(problem).with_sparsity().sparsity), method
-    return problem, method
+        return problem.with_sparsity(), chosen
+    if chosen.takes_constraints and chosen.leaves_start:
+        problem = problem._replace(sparsity=Probed.of(problem).with_sparsity().sparsity)
+        first = GradientsFirst(chosen if lifted else Barrier())  # Only a refusal leaves kinks.
+        return problem, first if method is None and first.supports(problem) else chosen
+    return problem, chosen
 
 
 def solve(

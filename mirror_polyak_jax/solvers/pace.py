@@ -20,7 +20,8 @@ class Pace(NamedTuple):
     """Each of those five at its last progress, and the counts of a ``Context``.
 
     The start is left out, since a method may have to leave a good one. ``quiet_steps`` counts the
-    idle steps together with the rejected trials of line searches among them.
+    idle steps together with the rejected trials of line searches among them. ``first_step`` is
+    the one at which the method in charge began.
     """
 
     gap: Array
@@ -31,18 +32,19 @@ class Pace(NamedTuple):
     slow_steps: Array
     idle_steps: Array
     quiet_steps: Array
+    first_step: Array
 
     def has_stalled(self, patience: Any, steps: Array) -> Array:
-        return (self.idle_steps > patience) & (3 * self.quiet_steps > steps)
+        return (self.idle_steps > patience) & (3 * self.quiet_steps > steps - self.first_step)
 
     def has_slowed(self, patience: Any, steps: Array) -> Array:
         """The same, if only a halving of the gap counts as progress."""
         return (self.slow_steps > patience) & (3 * self.slow_steps > steps)
 
 
-def first_pace(dtype: Any) -> Pace:
+def first_pace(dtype: Any, step: Array) -> Pace:
     far, count = jnp.asarray(jnp.inf, dtype), jnp.zeros((), jnp.int32)
-    return Pace(far, far, far, -far, far, count, count, count)
+    return Pace(far, far, far, -far, far, count, count, count, step)
 
 
 def update_pace(pace: Pace, score: Score, outcome: Outcome) -> Pace:
@@ -65,4 +67,5 @@ def update_pace(pace: Pace, score: Score, outcome: Outcome) -> Pace:
         jnp.where(is_fast, 0, pace.slow_steps + 1),
         jnp.where(is_fast | fell | rose, 0, idle_steps),
         jnp.where(is_fast | fell | rose, 0, pace.quiet_steps + 1),
+        pace.first_step,
     )

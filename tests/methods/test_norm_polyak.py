@@ -20,7 +20,7 @@ def both_stepsizes(problem):
     problem = problem.lifted()
     first, zero = certificate_for(problem).assess(problem.start(), True), jnp.zeros(())
     methods = mp.NormPolyak(), mp.MirrorPolyak()
-    context = Context(zero, True, 0, 0)
+    context = Context(zero, zero, True, 0, 0)
     return [method.ask(problem, first, None, context).stepsize for method in methods]
 
 
