@@ -12,7 +12,8 @@ nav:
   - index.md
   - examples.md
   - Problems:
-      [any-function.md, constraints.md, kinks.md, linear-models.md, sparse-models.md, geometries.md, lifting.md]
+      [any-function.md, constraints.md, kinks.md, large-problems.md, linear-models.md, sparse-models.md,
+       geometries.md, lifting.md]
   - Using a solver:
       [methods.md, reading.md, statuses.md, progress.md, compiling.md, sweeps.md, derivatives.md, scaling.md,
        accelerators.md]

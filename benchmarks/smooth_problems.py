@@ -100,15 +100,15 @@ def log_likelihood(x, L):
     return -jnp.mean(jnp.log(L @ x))
 
 
-def mixture(rng):
+def mixture(rng, size=500):
     points = np.concatenate([rng.normal(0, 1, 1400), rng.normal(3, 1.3, 600)])
-    distances = np.subtract.outer(points, np.linspace(-4, 8, 500))
+    distances = np.subtract.outer(points, np.linspace(-4, 8, size))
     return on_simplex(log_likelihood, np.exp(-(distances**2) / 2))
 
 
-def design(rng):
+def design(rng, size=1000):
     volume = lambda x, V: -jnp.linalg.slogdet((V * x) @ V.T)[1]  # noqa: E731
-    return on_simplex(volume, rng.normal(size=(40, 1000)), degree=40)
+    return on_simplex(volume, rng.normal(size=(40, size)), degree=40)
 
 
 def growth(rng):
@@ -142,19 +142,33 @@ def stars_and_sky(rng, side=128):
     return Case(fun, x0, (H, spread, counts), mirror)
 
 
-def digits(rng):
+def digits(rng, size=500):
     """Softmax regression on random Fourier features of the pixels."""
     pixels, labels = load_digits(return_X_y=True)
-    features = np.cos(pixels @ rng.normal(0, 0.03, (64, 500)) + rng.uniform(0, 2 * np.pi, 500))
+    features = np.cos(pixels @ rng.normal(0, 0.03, (64, size)) + rng.uniform(0, 2 * np.pi, size))
 
     def fun(x, features, labels):
         logits = features @ x["w"] + x["b"]
         loss = optax.softmax_cross_entropy_with_integer_labels(logits, labels)
         return jnp.sum(loss) + 5 * jnp.sum(x["w"] ** 2)
 
-    return Case(fun, {"w": np.zeros((500, 10)), "b": np.zeros(10)}, (features, labels), lower=None)
+    return Case(fun, {"w": np.zeros((size, 10)), "b": np.zeros(10)}, (features, labels), lower=None)
 
 
+def unmixing(rng, size):
+    """Non-negative least squares."""
+    A = rng.random((2 * size, size))
+    b = A @ (rng.random(size) * (rng.random(size) < 0.3)) + rng.normal(0, 0.1, len(A))
+    fun = lambda x, A, b: jnp.sum((A @ x - b) ** 2) / 2  # noqa: E731
+    return Case(fun, np.zeros(size), (A, b), mp.Euclidean(constraint=mp.NonNegative()))
+
+
+BY_SIZE = {
+    "design": design,
+    "mixture": mixture,
+    "non-negative least squares": unmixing,
+    "digits": lambda rng, size: digits(rng, size // 10 - 1),
+}
 CASES = {
     "photograph 128 x 128": lambda rng: photograph(rng, 128),
     "stars 128 x 128": lambda rng: restoration(rng, star_field(rng, 128)),

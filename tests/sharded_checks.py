@@ -122,6 +122,25 @@ def minimize_sharded(mode):
     assert solution.x.addressable_shards[0].data.shape == (N // 4,)
 
 
+def unknowns(mode):
+    """Pixels are split between devices, and the default begins with ``MirrorLBFGS``."""
+
+    def fun(x, counts):
+        return jnp.sum(x - counts * jnp.log(x)) + (jnp.mean(x) - 1) ** 2 * x.size / 2
+
+    counts = 10 ** RNG.uniform(-2, 2, (280, 240))
+    solve = jax.jit(lambda x0, counts: mp.minimize(fun, x0, (counts,), mirror=mp.Entropy()))
+    sharded = split(mode, np.ones_like(counts), counts)
+    with jax.set_mesh(sharded[0].sharding.mesh):
+        compiled = solve.lower(*sharded).compile()
+        solution = compiled(*sharded)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, counts / np.sqrt(counts.mean()), rtol=1e-4)
+    assert solution.x.addressable_shards[0].data.shape == (70, 240)
+    gathered = [found for found in collectives(compiled) if found[1] >= counts.size // 4]
+    assert not gathered, gathered
+
+
 def one_problem_each(mode):
     """Inside shard_map, against vmap."""
     mesh, lams = split(mode, A)[0].sharding.mesh, np.arange(1.0, 5.0)
@@ -165,6 +184,7 @@ CHECKS = {
     "without_jit": without_jit,
     "derivative": derivative,
     "own_function": own_function,
+    "unknowns": unknowns,
 }
 
 if __name__ == "__main__":

@@ -1,8 +1,7 @@
-"""Deblur photon counts from a star field, with the Burg entropy and no matrix.
+"""Deblur the noisy photon counts of a star field, with no matrix and no optimal value.
 
-This is a solve with a known target. The best Poisson fit would fit the noise. At the true
-image the misfit is about 1/2 a pixel, so we minimise the misfit above that level. This minimum is
-0 as long as some image fits that well.
+This is the Poisson likelihood over a known sky. Its minimiser is dark but for a few pixels, whose
+brightness spans decades, and that suits the entropy.
 """
 
 import jax.numpy as jnp
@@ -13,59 +12,53 @@ import scipy.special
 
 import mirror_polyak_jax as mp
 
-SIZE, WIDTH = 64, 1.5
+SIZE, WIDTH, SKY = 64, 1.5, 10.0
 rng = np.random.default_rng(0)
-truth = np.full((SIZE, SIZE), 100.0)
-truth[*rng.integers(2, SIZE - 2, (2, 40))] += rng.uniform(5_000, 20_000, 40)
+truth = np.zeros((SIZE, SIZE))
+truth[*rng.integers(2, SIZE - 2, (2, 60))] = 10 ** rng.uniform(2.5, 4.5, 60)
 
 
 def blur_with_scipy(image):
     return scipy.ndimage.gaussian_filter(image, WIDTH, mode="wrap", truncate=6)
 
 
-counts = rng.poisson(blur_with_scipy(truth)).astype(float)
-level = counts.size / 2
+counts = rng.poisson(blur_with_scipy(truth) + SKY).astype(float)
 frequencies = np.hypot(np.fft.fftfreq(SIZE)[:, None], np.fft.rfftfreq(SIZE))
 transfer = np.exp(-2 * (np.pi * WIDTH * frequencies) ** 2)
 
 
-def misfit_above_level(image, counts, transfer):
-    mean = jnp.fft.irfft2(jnp.fft.rfft2(image) * transfer)
-    ratio = jnp.where(counts > 0, counts, 1) / mean  # A ratio of 0 would make the gradient NaN.
-    return jnp.maximum(jnp.sum(counts * jnp.log(ratio) + (mean - counts)) - level, 0)
+def misfit(image, counts, transfer):
+    mean = jnp.fft.irfft2(jnp.fft.rfft2(image) * transfer) + SKY
+    return jnp.sum(mean - counts + counts * jnp.log(jnp.maximum(counts, 1) / mean))
 
 
 start = np.full_like(counts, counts.mean())
-solution = mp.minimize(
-    misfit_above_level, start, (counts, transfer), mirror=mp.Burg(), f_min=0.0, atol=0.01 * level
+solution = mp.minimize(misfit, start, (counts, transfer), mirror=mp.Entropy())
+
+# The check: Richardson-Lucy in SciPy descends the same misfit. It gets as many gradients.
+reference, restored = start, np.asarray(solution.x, float)
+for _ in range(solution.steps):
+    reference = reference * blur_with_scipy(counts / (blur_with_scipy(reference) + SKY))
+ours, theirs = (
+    scipy.special.kl_div(counts, blur_with_scipy(image) + SKY).sum()
+    for image in (restored, reference)
 )
-
-
-def misfit(image):
-    return scipy.special.kl_div(counts, blur_with_scipy(image)).sum()
 
 
 def error(image):
     return np.linalg.norm(image - truth) / np.linalg.norm(truth)
 
 
-# The check: Richardson-Lucy in SciPy, stopped at the same misfit.
-reference, iterations = start, 0
-while misfit(reference) > 1.01 * level:
-    reference = reference * blur_with_scipy(counts / blur_with_scipy(reference))
-    iterations += 1
-
-restored = np.asarray(solution.x, float)
 print(solution)
-print(f"relative error: {error(counts):.3f} blurred, {error(restored):.3f} restored")
-print(f"Richardson-Lucy: {error(reference):.3f} after {iterations} iterations")
-assert solution.success and misfit(restored) < 1.011 * level
-assert error(restored) < min(error(counts) / 2, error(reference))
+print(f"relative error: {error(counts - SKY):.3f} blurred, {error(restored):.3f} restored")
+print(f"Richardson-Lucy: {error(reference):.3f}, with a misfit of {theirs:.1f}")
+assert solution.converged and ours < theirs and error(restored) < error(reference)
 
 figure, axes = plt.subplots(1, 4, figsize=(10, 2.7), layout="constrained")
-images = {"truth": truth, "counts": counts, "mirror Polyak": restored, "Richardson-Lucy": reference}
+images = {"truth": truth, "restored": restored, "Richardson-Lucy": reference}
+images = {"counts": counts} | {title: image + SKY for title, image in images.items()}
 for ax, (title, image) in zip(axes, images.items(), strict=True):
-    shown = ax.imshow(image, norm="log", vmin=70, vmax=20_000, cmap="magma")
+    shown = ax.imshow(image, norm="log", vmin=SKY, vmax=20_000, cmap="magma")
     ax.set(title=title, xticks=[], yticks=[])
 figure.colorbar(shown, label="photons")
 figure.savefig("poisson_deblurring.png", dpi=80)

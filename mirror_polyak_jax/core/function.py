@@ -1,6 +1,7 @@
 """A user's function as a pytree, so that what it closes over is data like any other."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -60,6 +61,15 @@ class _Program:
         return self is other or (isinstance(other, _Program) and self.key == other.key)
 
 
+def _as_sharded(call: Callable[..., Any], jaxpr: Any) -> Callable[..., Any]:
+    """With the explicit shardings that it was traced for, in a solve that has let go of them."""
+    shardings = [var.aval.sharding for var in jaxpr.invars]
+    explicit = {axis for sharding in shardings for axis in sharding.mesh.explicit_axes}
+    axes = tuple(axis for axis in jax.sharding.get_abstract_mesh().auto_axes if axis in explicit)
+    specs = tuple(sharding.spec for sharding in shardings)
+    return jax.sharding.explicit_axes(call, axes=axes, in_sharding=specs) if axes else call
+
+
 class TracedFunction(PyTreeNode):
     """``x -> fun(x, *args)``, traced once for arguments shaped like ``x``.
 
@@ -107,7 +117,8 @@ class TracedFunction(PyTreeNode):
         if program.source is not None and list(map(varying_axes, inputs)) != expected:
             program = _Program(*program.source.trace(x, self.args), source=None)
             expected = [varying_axes(var.aval) for var in program.jaxpr.invars]
-        flat = jax.core.eval_jaxpr(program.jaxpr, [], *map(vary, inputs, expected))
+        call = functools.partial(jax.core.eval_jaxpr, program.jaxpr, [])
+        flat = _as_sharded(call, program.jaxpr)(*map(vary, inputs, expected))
         return program.output_structure.unflatten(flat)
 
     def __deepcopy__(self, memo: Any) -> Self:

@@ -74,7 +74,8 @@ def minimize(
         has_aux: Whether ``fun`` returns ``(value, aux)``.
         method: By default ``MirrorPolyak()`` given ``f_min``, and otherwise ``Barrier()``, for
             which kinks such as ``abs``, ``max`` and norms are lifted. Either hands over to
-            ``Bundle()`` if it meets a kink that is not.
+            ``Bundle()`` if it meets a kink that is not. A large problem with no ``constraints``
+            may begin with ``MirrorLBFGS()``.
         warm_start: A ``Solution`` of a similar problem, or its ``x``, to start from in place
             of ``x0``.
         rtol: The relative gap to reach, and the relative violation to allow: by default 1e-8 in

@@ -21,8 +21,8 @@ class Evidence(NamedTuple):
 
     Attributes:
         steps: How many were accepted.
-        gain: What the last of those promised, times their number.
-        largest: The largest such gain.
+        gain: What the last of those promised before it was cut, times their number.
+        largest: The largest such gain of a step as it was taken.
         rates: The ratio of step to slope in each entry, as of the last long trial.
         recent: The last few guesses.
     """
@@ -43,19 +43,21 @@ class Evidence(NamedTuple):
         return jnp.max(self.recent)
 
     def after(
-        self, promise: Array, accepted: Array, face: Face, rates: Array, long: Array
+        self, promise: Array, length: Array, accepted: Array, face: Face, rates: Array, long: Array
     ) -> "Evidence":
-        """A trial from ``face``. Its ``rates`` are kept if it is long, scaled to give its gain."""
-        steps, slope = self.steps + accepted.astype(promise.dtype), face.slope + face.l1
+        """A trial from ``face``. Its ``rates`` are kept if it is long, scaled up as its gain is."""
+        steps, slope = self.steps + accepted.astype(promise.dtype), face.slope
         gain = promise * jnp.maximum(steps, 1)
-        rates *= divide(gain, dot(slope, jnp.where(face.metric > 0, rates, 0) * slope), 1)
+        modelled = dot(slope, jnp.where(face.metric > 0, rates, 0) * slope)
+        rates *= jnp.maximum(divide(gain, modelled, 1), steps)
         rates = jnp.where((gain > long) & (accepted | (steps == 0)), rates, self.rates)
-        gain = jnp.where(accepted, gain, self.gain)
-        return Evidence(steps, gain, jnp.maximum(self.largest, gain), rates, self.recent)
+        largest = jnp.maximum(self.largest, jnp.where(accepted, gain, 0))
+        gain = jnp.where(accepted, gain / length, self.gain)
+        return Evidence(steps, gain, largest, rates, self.recent)
 
     def at(self, x: Array, face: Face, curvature: Array, is_last: Array) -> "Evidence":
         """With the guess for a point. ``curvature`` is at most the Hessian's diagonal."""
-        slope = face.slope + face.l1
+        slope = face.slope
         size, room = jnp.abs(slope), jnp.where(slope > 0, x - face.lower, face.upper - x)
         # A variable in tiny units hardly moves. It can gain no more than this by itself.
         reach = jnp.minimum(room, divide(size, curvature, jnp.inf))

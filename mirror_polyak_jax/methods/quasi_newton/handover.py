@@ -9,6 +9,7 @@ from jax import Array
 from mirror_polyak_jax.certificates.base import Iterate
 from mirror_polyak_jax.core.loops import run_if
 from mirror_polyak_jax.core.numerics import select
+from mirror_polyak_jax.methods.barrier.method import Barrier
 from mirror_polyak_jax.methods.base import Assess, Context, Method, Outcome, Proposal
 from mirror_polyak_jax.methods.quasi_newton.face import has_faces
 from mirror_polyak_jax.methods.quasi_newton.method import MirrorLBFGS, QuasiNewtonState
@@ -29,12 +30,19 @@ _MARGIN = 100
 
 
 class BothStates(NamedTuple):
-    """``newton_steps`` is -1 until the handover, and ``is_slow`` says that it is due."""
+    """Each method's own, and what decides between them.
+
+    Attributes:
+        newton_steps: -1 until the handover.
+        slow_steps: The ``Context``'s.
+        value: The lowest that L-BFGS reached.
+    """
 
     gradients: QuasiNewtonState
     newton: Any
     newton_steps: Array
-    is_slow: Array
+    slow_steps: Array
+    value: Array
 
 
 class GradientsFirst(Method[Probed]):
@@ -63,7 +71,7 @@ class GradientsFirst(Method[Probed]):
         newton = jax.tree.map(jnp.zeros_like, self.newton.taking_over(problem, first))
         # Only the barrier can leave a start that has no gradient.
         steps = jnp.where(first.tangent.is_finite, -1, 0).astype(jnp.int32)
-        return first, BothStates(own, newton, steps, jnp.zeros((), bool))
+        return first, BothStates(own, newton, steps, 0 * steps, jnp.full_like(own.asked, jnp.inf))
 
     def ask(self, problem: Probed, current: Iterate, state: Any, context: Context) -> Proposal:
         is_newton = state.newton_steps >= 0
@@ -77,26 +85,30 @@ class GradientsFirst(Method[Probed]):
 
         start = own._replace(state=state.newton), state.newton_steps
         chosen, steps = run_if(context.active & is_newton, by_newton, start)
-        is_brief = problem.size <= _MODERATE_SIZE and problem.has_bound
-        is_slow = context.slow_steps >= jnp.where(is_brief, _BRIEF_WAIT, _WAIT)
-        return chosen._replace(state=BothStates(own.state, chosen.state, steps, is_slow))
+        state = BothStates(own.state, chosen.state, steps, context.slow_steps, state.value)
+        return chosen._replace(state=state)
 
     def tell(self, problem: Probed, old: Iterate, proposal: Proposal, new: Iterate) -> Outcome:
         state, is_newton = proposal.state, proposal.state.newton_steps >= 0
         own = MirrorLBFGS().tell(problem, old, proposal._replace(state=state.gradients), new)
+        is_brief = problem.size <= _MODERATE_SIZE and problem.has_bound
+        is_slow = state.slow_steps >= jnp.where(is_brief, _BRIEF_WAIT, _WAIT)
+        is_over = ~is_newton & (is_slow | (own.ending != RUNNING))
         error = jnp.where(problem.has_bound, own.iterate.score.gap, _MARGIN * own.estimate)
-        is_over = ~is_newton & (state.is_slow | (own.ending != RUNNING))
         is_due = is_over & ~(error <= state.gradients.asked)
-        ending = jnp.where(is_over & ~is_due, Status.PRECISION_LIMIT, RUNNING).astype(jnp.int32)
 
         def by_newton(carry: tuple[Outcome, Iterate]) -> tuple[Outcome, Iterate]:
-            found = self.newton.tell(
-                problem, old, proposal._replace(state=carry[0].state), carry[1]
-            )
-            return jax.tree.map(jnp.asarray, found), carry[1]
+            before, scored = carry
+            found = self.newton.tell(problem, old, proposal._replace(state=before.state), scored)
+            return jax.tree.map(jnp.asarray, found), scored
 
-        start = jax.tree.map(jnp.asarray, own._replace(state=state.newton, ending=ending))
-        chosen = run_if(is_newton, by_newton, (start, new))[0]
+        start = own._replace(state=state.newton, ending=jnp.int32(RUNNING))
+        chosen = run_if(is_newton, by_newton, (jax.tree.map(jnp.asarray, start), new))[0]
+        # Newton steps start from inside the set. In float32 they may never get back as far.
+        is_in_vain = is_newton & (state.slow_steps >= _WAIT) & (new.score.value > state.value)
+        is_in_vain &= isinstance(self.newton, Barrier)  # A bundle may be that slow, and still win.
+        ending = jnp.where((is_over & ~is_due) | is_in_vain, Status.PRECISION_LIMIT, chosen.ending)
         steps = jnp.where(is_due, 0, state.newton_steps)
-        state = BothStates(own.state, chosen.state, steps, state.is_slow)
-        return chosen._replace(state=state, begins_anew=is_due)
+        value = jnp.where(is_newton, state.value, own.iterate.score.value)
+        state = BothStates(own.state, chosen.state, steps, state.slow_steps, value)
+        return chosen._replace(state=state, ending=ending.astype(jnp.int32), begins_anew=is_due)

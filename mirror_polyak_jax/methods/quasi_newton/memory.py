@@ -75,7 +75,7 @@ class Memory(NamedTuple):
 
         return self._replace(travel=mean(self.travel, s), curvature=mean(self.curvature, y))
 
-    def with_pair(self, s: Array, y: Array, metric: Array, keeps: Array) -> "Memory":
+    def with_pair(self, s: Array, y: Array, metric: Array, length: Array, keeps: Array) -> "Memory":
         """The diagonal tends to ``|s| / |y|`` in each entry, which has that entry's own units."""
         # A quarter of the way on a logarithmic scale, since the means are noisy.
         ratio = divide(jnp.sqrt(self.travel) / self.diagonal, jnp.sqrt(self.curvature), _GROWTH**4)
@@ -85,7 +85,7 @@ class Memory(NamedTuple):
         # An entry that has never moved keeps pace with those that do.
         pace = divide(dot(metric, diagonal), dot(metric, self.diagonal), 1)
         diagonal *= jnp.where(is_known, scale, pace * scale)
-        diagonal = jnp.where(scale > 0, diagonal, _GROWTH * self.diagonal)
+        diagonal = jnp.where(scale > 0, diagonal, _GROWTH * length * self.diagonal)
         diagonal = jnp.where(keeps & (diagonal > 0) & (diagonal < jnp.inf), diagonal, self.diagonal)
         keeps, slot = keeps & (scale > 0), self.added % len(self.s)
 

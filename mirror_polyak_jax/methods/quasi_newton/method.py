@@ -14,7 +14,13 @@ from mirror_polyak_jax.core.numerics import divide, dot, largest_entry, select
 from mirror_polyak_jax.geometry.base import Geometry, Point
 from mirror_polyak_jax.methods.base import Assess, Context, Method, Outcome, Proposal
 from mirror_polyak_jax.methods.quasi_newton.estimate import Evidence
-from mirror_polyak_jax.methods.quasi_newton.face import face_at, has_faces, landing, metric_of
+from mirror_polyak_jax.methods.quasi_newton.face import (
+    centered,
+    face_at,
+    has_faces,
+    landing,
+    metric_of,
+)
 from mirror_polyak_jax.methods.quasi_newton.memory import Memory
 from mirror_polyak_jax.problems.base import AbstractProblem
 from mirror_polyak_jax.problems.probed import Probed
@@ -22,7 +28,7 @@ from mirror_polyak_jax.status import RUNNING, Status
 
 # A trial is a long one if it promises this many tolerances. None may promise more than this many
 # times what any step has.
-_LONG = 100
+_LONG = 1000
 # The idle steps that show a stall, and those that do if steps are as small as the rounding of x.
 _PATIENCE, _PATIENCE_AT_REST = 100, 8
 
@@ -87,9 +93,8 @@ class MirrorLBFGS(Method[Probed]):
         x, zero = first.points.candidate, jnp.zeros_like(first.score.value)
         parts = map(_first_step, problem.maps, problem.unflatten(x))
         diagonal, sizes = map(problem.flatten, zip(*parts, strict=True))
-        face = face_at(problem, x, first.tangent.gradient, diagonal)
-        slope = face.slope + face.l1
-        step = jnp.where(jnp.where(slope > 0, x > face.lower, x < face.upper), diagonal * slope, 0)
+        slope, lower, upper, _ = face_at(problem, x, first.tangent.gradient, diagonal)
+        step = jnp.where(jnp.where(slope > 0, x > lower, x < upper), diagonal * slope, 0)
         diagonal *= divide(1, largest_entry(step / sizes), 1)
         memory = Memory.empty(self.memory, diagonal)
         evidence = Evidence.none(diagonal * _metric(problem, x))
@@ -98,13 +103,12 @@ class MirrorLBFGS(Method[Probed]):
     def ask(self, problem: Probed, current: Iterate, state: Any, context: Context) -> Proposal:
         x, memory = current.points.candidate, state.memory
         face = face_at(problem, x, current.tangent.gradient, memory.diagonal)
-        slope = face.slope + face.l1
-        ascent = memory.times(slope, face.metric)
-        ascent = jnp.where(face.metric > 0, ascent, memory.diagonal * slope)
+        ascent = memory.times(face.slope, face.metric)
+        ascent = jnp.where(face.metric > 0, ascent, memory.diagonal * face.slope)
         # Where there is next to no curvature, the model's step would overflow.
-        most, promise = _LONG * state.evidence.largest, dot(face.metric * slope, ascent)
+        most, promise = _LONG * state.evidence.largest, dot(face.metric * face.slope, ascent)
         length = state.length * jnp.where((most > 0) & (most < promise), most / promise, 1)
-        leaves = landing(problem, x, face, -length * ascent, memory.diagonal)
+        leaves = landing(problem, x, face, -length * ascent, memory.diagonal, state.evidence.gain)
         points = [
             Point(leaf, m.to_dual(leaf) if m.keeps_dual else None)
             for m, leaf in zip(problem.maps, leaves, strict=True)
@@ -119,7 +123,8 @@ class MirrorLBFGS(Method[Probed]):
         after = face_at(problem, end, new.tangent.gradient, memory.diagonal)
 
         # The function is convex along the chord, however the path to its end was bent.
-        dx, y, slope = end - start, after.slope - before.slope, before.slope + before.l1
+        dx, y, slope = end - start, new.tangent.gradient - old.tangent.gradient, before.slope
+        y = centered(problem, y, memory.diagonal * after.metric)
         first, bend = dot(slope, dx), dot(y, dx)
         noise = rounding.SUM * (old.score.noise + old.score.resolution)
         rise = jnp.where(new.tangent.is_finite, new.score.value - old.score.value, jnp.inf)
@@ -133,7 +138,7 @@ class MirrorLBFGS(Method[Probed]):
         counts = (face.metric > 0) & ((dx != 0) | (start + metric * meant == start))
         # A trial that is far too long would show a curvature that is not there.
         memory = memory.with_means(meant, y, bend, counts & (accepted | (bend <= long)))
-        memory = memory.with_pair(dx / metric, y, face.metric, accepted)
+        memory = memory.with_pair(dx / metric, y, face.metric, state.length, accepted)
 
         # A direction along which nothing is accepted is given up for the gradient's.
         is_lost = ~accepted & (jnp.all(dx == 0) | (state.length * shorter < eps**2))
@@ -141,13 +146,14 @@ class MirrorLBFGS(Method[Probed]):
         memory = memory._replace(added=jnp.where(is_lost, 0, memory.added))
         length = jnp.where(accepted | is_lost, 1, state.length * shorter)
 
-        rates = state.memory.diagonal * metric
-        evidence = state.evidence.after(-first, accepted, before, rates, long)
+        evidence = state.evidence.after(
+            -first, state.length, accepted, before, memory.diagonal * metric, long
+        )
         evidence = evidence.at(x, face, memory.curvature, is_stuck)
-        terms = dot(jnp.abs(face.slope + face.l1), jnp.where(face.metric > 0, jnp.abs(x), 0))
+        terms = dot(jnp.abs(face.slope), jnp.where(face.metric > 0, jnp.abs(x), 0))
         is_at_rest = jnp.abs(first) <= rounding.OPERATION * eps * terms
         is_stuck |= is_at_rest & state.is_idle & (evidence.estimate <= state.asked)
-        return Outcome(
+        return Outcome(  # The proposal's points are exactly on the edges, and the scored ones not.
             select(accepted, new._replace(points=proposal.points), old),
             state._replace(memory=memory, evidence=evidence, length=length),
             proposal.stepsize,
