@@ -182,7 +182,7 @@ def _plan(problem: Objective) -> str:
     problem, method = with_method(problem, None)
     first = ""
     if isinstance(method, GradientsFirst):
-        first, method = "MirrorLBFGS. If that is slow, ", method.newton
+        first, method = "MirrorLBFGS, or where that is slow ", method.newton
     name = "Barrier, and Bundle if a kink stops it" if isinstance(method, Handover) else None
     text = f"Method: {first}{name or type(method).__name__}."
     if not method.takes_constraints:

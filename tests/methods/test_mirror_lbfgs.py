@@ -73,7 +73,7 @@ def test_noisy_deblurring_in_float32_is_as_good_as_scipy_in_float64(float32):
     problems = benchmark("smooth_problems")
     case = problems.photograph(np.random.default_rng(0), 48)
     report = str(mp.analyze(case.fun, case.x0, case.args, mirror=mp.Burg()))
-    assert "Method: MirrorLBFGS. If that is slow, Barrier." in report
+    assert "Method: MirrorLBFGS, or where that is slow Barrier." in report
     solution = mp.minimize(case.fun, case.x0, case.args, mirror=mp.Burg(), history=True)
     assert solution.converged and solution.steps < 200
     assert solution.history.value[20] < (1 + 1e-4) * solution.value
@@ -146,7 +146,7 @@ def test_analyze_says_when_it_comes_first():
         )
         return next(line for line in str(report).splitlines() if line.startswith("Method"))
 
-    assert method(401) == "Method: MirrorLBFGS. If that is slow, Barrier."
+    assert method(401) == "Method: MirrorLBFGS, or where that is slow Barrier."
     assert method(400) == method(401, mp.Euclidean(constraint=mp.L2Ball(1.0))) == "Method: Barrier."
 
 

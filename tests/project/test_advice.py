@@ -337,6 +337,10 @@ ERRORS = {
         lambda: minimize(constraints=at_most(2.0), method=mp.Level()),
         lambda: is_target(minimize(constraints=at_most(2.0))),
     ),
+    "can have no L1 term. Leave out method": (
+        lambda: minimize(mirror=mp.Quartic(), method=mp.MirrorLBFGS()),
+        lambda: is_target(minimize(mirror=mp.Quartic())),
+    ),
     "go into the map": (
         lambda: minimize(constraints=mp.Box(0, 1)),
         lambda: is_target(minimize(mirror=mp.Euclidean(constraint=mp.Box(0, 1)))),
