@@ -180,13 +180,17 @@ def stochastic_mirror_polyak(
         maps, leaves = start_leaves(mirror, params)
         masked_leaves(mask, params)
 
-        def zeros() -> optax.Updates:
+        def filled(number: int) -> optax.Updates:
             # As wide as Adam's averages, but float16 lacks the range for a rate.
-            own = [jnp.zeros_like(x, "bfloat16" if x.dtype.itemsize < 4 else None) for x in leaves]
+            own = [
+                jnp.full_like(x, number, "bfloat16" if x.dtype.itemsize < 4 else None)
+                for x in leaves
+            ]
             return jax.tree.unflatten(jax.tree.structure(params), own)
 
         dtype = working_dtype(*(x.dtype for x in leaves))
-        run = _first_state(dtype, zeros(), zeros(), *first_memory(maps, leaves))
+        # The first batch replaces the rates. If it is refused, they are divided by.
+        run = _first_state(dtype, filled(0), filled(1), *first_memory(maps, leaves))
         return _with_average(run, params) if total_steps is None else run
 
     def update(

@@ -69,9 +69,9 @@ def size_and_slope(
     """
     sizes, speeds = [], []
     for m, (x, _) in zip(metric, points, strict=True):
-        spread = divide(1, m.rates)
-        sizes.append(jnp.sum(spread * jnp.abs(x)))
-        speeds.append(jnp.sum(spread * _speed(m.inner, x)) / jnp.asarray(m.scale, x.dtype))
+        # A shared quotient, or a guard on the rates, would make XLA write out a copy of each leaf.
+        sizes.append(jnp.sum(jnp.abs(x) / m.rates))
+        speeds.append(jnp.sum(_speed(m.inner, x) / m.rates) / jnp.asarray(m.scale, x.dtype))
     slope = sum_over_leaves(metric, speeds, dtype)
     return divide(sum_over_leaves(metric, sizes, dtype), slope), slope
 

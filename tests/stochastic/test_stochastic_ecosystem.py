@@ -170,7 +170,7 @@ def test_init_from_shapes_and_tree_map_params():
     assert sizes.momentum == sizes.rates == {"p": 3, "w": 2} and sizes.dual == (3,)
     flat = mp.stochastic_mirror_polyak()
     added = optax.tree_map_params(flat, jnp.add, flat.init(START), START)
-    assert_same((added.rates, added.average), (START, START))
+    assert_same((added.momentum, added.average), (START, START))
 
 
 def through_flax(tree, like, _):
