@@ -19,22 +19,26 @@ def fit_each(loss, start, runs, mirror=None):
     return jax.jit(jax.vmap(lambda batches: train(opt, loss, start, batches)[0]))(runs)
 
 
-@pytest.mark.parametrize("mirror", [None, mp.Entropy(constraint=mp.Simplex())])
-def test_a_surrogate_whose_value_is_always_zero_finds_the_best_arm(mirror):
-    pays = jnp.array([0.3, 0.6, 0.4, 0.2, 0.4])
+@pytest.mark.parametrize("mirror", [None, mp.Entropy(constraint=mp.Simplex(axis=1))])
+def test_a_surrogate_whose_value_is_always_zero_finds_the_best_arms(mirror):
+    """Each of 40 contexts has one arm of 5 that pays more often."""
+    best = np.arange(40) % 5
+    pays = 0.3 + 0.4 * jax.nn.one_hot(best, 5)
 
     def chances(x):
         return x if mirror else jax.nn.softmax(x)
 
     def surrogate(x, key):
-        arms = jax.random.categorical(key, jnp.log(chances(x)), shape=(32,))
-        rewards = 1.0 * jax.random.bernoulli(jax.random.fold_in(key, 1), pays[arms])
-        logs = jnp.log(chances(x))[arms]
+        seeing, choosing, paying = jax.random.split(key, 3)
+        contexts = jax.random.randint(seeing, (32,), 0, 40)
+        arms = jax.random.categorical(choosing, jnp.log(chances(x))[contexts])
+        rewards = 1.0 * jax.random.bernoulli(paying, pays[contexts, arms])
+        logs = jnp.log(chances(x))[contexts, arms]
         return -jnp.mean((logs - jax.lax.stop_gradient(logs)) * (rewards - rewards.mean()))
 
-    keys = jax.random.split(jax.random.key(0), (4, 1000))
-    ends = fit_each(surrogate, jnp.full(5, 0.2 if mirror else 0.0), keys, mirror)
-    assert np.all(chances(ends)[:, 1] > 0.98)
+    keys = jax.random.split(jax.random.key(0), (1, 2000))
+    (end,) = fit_each(surrogate, jnp.full((40, 5), 0.2 if mirror else 0.0), keys, mirror)
+    assert chances(end)[np.arange(40), best].mean() > 0.9
 
 
 def test_a_weak_signal_under_much_noise_does_not_saturate_a_softmax():
