@@ -82,11 +82,13 @@ def measure(name, task, cache):
 
 
 def figures(ratios):
-    return [f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2f}" for ratio in ratios]
+    texts = (f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2f}" for ratio in ratios)
+    return [text.replace("nan", "diverges") for text in texts]
 
 
 def geometric_mean(rows):
-    return np.exp(np.mean(np.log(rows), axis=0))
+    """Of each column, without the runs that diverge."""
+    return np.exp(np.nanmean(np.log(rows), axis=0))
 
 
 def report_excess(title, results):
