@@ -81,7 +81,7 @@ def test_noisy_deblurring_in_float32_is_as_good_as_scipy_in_float64(float32):
         oracle = jax.jit(jax.value_and_grad(lambda x: case.fun(x.reshape(48, 48), *case.args)))
         options = {"bounds": scipy.optimize.Bounds(0, np.inf), "jac": True, "tol": 1e-14}
         best = scipy.optimize.minimize(oracle, case.x0.ravel(), method="L-BFGS-B", **options)
-    np.testing.assert_allclose(solution.x.ravel(), best.x, atol=0.01)
+    np.testing.assert_allclose(solution.x.ravel(), best.x, rtol=1e-5**0.5)
 
 
 def weights(costs, **options):
