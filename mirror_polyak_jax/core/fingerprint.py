@@ -11,7 +11,7 @@ from jax import Array, lax
 
 # Odd multipliers whose products mix all 32 bits (those of the MurmurHash3 finaliser).
 _MIXERS = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)
-# Leaves up to this size are joined, which saves kernels. Larger ones keep their memory and sharding.
+# Leaves up to this size are joined, which saves kernels. Larger ones stay where they are.
 _SMALL = 2**16
 
 

@@ -97,11 +97,6 @@ class Handover(Method[Probed]):
         turn = jnp.int32(problem.has_rows and not has_barrier(problem))
         return first, BothStates(fast, self._cuts(problem).init(problem, first, assess)[1], turn)
 
-    def taking_over(self, problem: Probed, current: Iterate) -> BothStates:
-        """The first state, close to a point that another method has reached."""
-        state = self.init(problem, current, lambda _: current)[1]
-        return state._replace(fast=restarted(state.fast, current.tangent.x))
-
     def ask(self, problem: Probed, current: Iterate, state: Any, context: Context) -> Proposal:
         turn = self._turn(problem, current, state, context)
         own, other = (context._replace(active=context.active & on) for on in (turn <= 0, turn > 0))

@@ -95,10 +95,6 @@ class Barrier(Method[Probed]):
         )
         return first, select(first.tangent.is_finite, warm, state)
 
-    def taking_over(self, problem: Probed, current: Iterate) -> BarrierState:
-        """The first state, close to a point that another method has reached."""
-        return restarted(self.init(problem, current, lambda _: current)[1], current.tangent.x)
-
     def ask(self, problem: Probed, current: Iterate, state: Any, context: Context) -> Proposal:
         leaves, is_polish = Leaves(problem), jnp.asarray(context.is_over)
         is_first = (state.start.push > 0) & ~is_polish

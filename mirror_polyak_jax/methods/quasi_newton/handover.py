@@ -53,7 +53,7 @@ class GradientsFirst(Method[Probed]):
 
     leaves_start = True
 
-    def __init__(self, newton: Any) -> None:
+    def __init__(self, newton: Method) -> None:
         self.newton = newton
 
     def supports(self, problem: AbstractProblem) -> bool:
@@ -68,7 +68,7 @@ class GradientsFirst(Method[Probed]):
 
     def init(self, problem: Probed, first: Iterate, assess: Assess) -> tuple[Iterate, Any]:
         own = MirrorLBFGS().init(problem, first, assess)[1]
-        newton = jax.tree.map(jnp.zeros_like, self.newton.taking_over(problem, first))
+        newton = jax.tree.map(jnp.zeros_like, self._newton_state(problem, first))
         # Only the barrier can leave a start that has no gradient.
         steps = jnp.where(first.tangent.is_finite, -1, 0).astype(jnp.int32)
         return first, BothStates(own, newton, steps, 0 * steps, jnp.full_like(own.asked, jnp.inf))
@@ -79,7 +79,7 @@ class GradientsFirst(Method[Probed]):
 
         def by_newton(carry: tuple[Proposal, Array]) -> tuple[Proposal, Array]:
             old, steps = carry
-            begun = select(steps == 0, self.newton.taking_over(problem, current), old.state)
+            begun = select(steps == 0, self._newton_state(problem, current), old.state)
             active = context._replace(active=context.active & is_newton)
             return self.newton.ask(problem, current, begun, active), steps + 1
 
@@ -112,3 +112,7 @@ class GradientsFirst(Method[Probed]):
         value = jnp.where(is_newton, state.value, own.iterate.score.value)
         state = BothStates(own.state, chosen.state, steps, state.slow_steps, value)
         return chosen._replace(state=state, ending=ending.astype(jnp.int32), begins_anew=is_due)
+
+    def _newton_state(self, problem: Probed, current: Iterate) -> Any:
+        """A cold start. One that stays close to the edges makes conjugate gradients slow."""
+        return self.newton.init(problem._replace(is_warm=False), current, lambda _: current)[1]
