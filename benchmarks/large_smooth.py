@@ -9,11 +9,11 @@ import argparse
 import bisect
 import contextlib
 import functools
-import re
+import operator
+import resource
 import statistics
 import time
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -189,28 +189,24 @@ def contest(only):
         print()
 
 
-def resident(key):
-    """In MB. Linux only."""
-    return int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
-
-
 def scale():
     """The default call on a photograph, in float32."""
-    rows = []
+    rows, problems = [], []
     for side in (100, 320, 1000):
         case = smooth_problems.photograph(np.random.default_rng(0), side)
-        call = functools.partial(ours, case, jax.device_put((case.x0, case.args)))
-        jax.block_until_ready(call(max_steps=0))
-        before = resident("VmRSS")
-        Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-        began, solution = time.perf_counter(), jax.block_until_ready(call())
-        seconds, peak = time.perf_counter() - began, resident("VmHWM") - before
+        problems.append((case, jax.device_put((case.x0, case.args))))
+        call = functools.partial(ours, *problems[-1])
+        status, steps = map(int, operator.attrgetter("status", "steps")(call()))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
         times = timing.interleaved({k: functools.partial(call, max_steps=k) for k in (10, 40)})
-        step = (times[40] - times[10]) / 30
-        row = [f"{side} x {side}", mp.Status(int(solution.status)).name, solution.steps]
-        row += [f"{seconds:.2g}", timing.milliseconds(step), f"{1e9 * step / side**2:.0f}"]
-        rows.append([*row, f"{peak:.0f}"])
-    header = ["pixels", "status", "steps", "s", "a step, ms", "a pixel, ns", "peak memory, MB"]
+        seconds = timing.once(call), (times[40] - times[10]) / 30
+        rows.append([f"{side} x {side}", mp.Status(status).name, steps])
+        rows[-1] += [*map(timing.milliseconds, seconds), f"{peak:.0f}"]
+    for row, (case, data) in zip(rows, problems, strict=True):
+        sizes = jax.jit(functools.partial(ours, case)).lower(data).compile().memory_analysis()
+        parts = (getattr(sizes, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
+        row.append(f"{sum(parts) / 1e6:.0f}")
+    header = ["pixels", "status", "steps", "ms", "a step, ms", "process peak, MB", "arrays, MB"]
     timing.print_table(header, rows)
 
 
