@@ -122,6 +122,19 @@ def minimize_sharded(mode):
     assert solution.x.addressable_shards[0].data.shape == (N // 4,)
 
 
+def sharded_data_with_a_row(mode):
+    b = A @ np.arange(D)
+    with jax.set_mesh(split(mode, A)[0].sharding.mesh):
+        solution = mp.minimize(
+            lambda x, A, b: jnp.sum((A @ x - b) ** 2),
+            np.zeros(D),
+            split(mode, A, b),
+            constraints=mp.Constraint(lambda x: x[0], equal=1.0),
+        )
+    rest = np.linalg.lstsq(A[:, 1:], b - A[:, 0])[0]
+    np.testing.assert_allclose(solution.x, [1, *rest], atol=1e-6)
+
+
 def unknowns(mode):
     """Pixels are split between devices, and the default begins with ``MirrorLBFGS``."""
 
@@ -185,6 +198,7 @@ CHECKS = {
     "derivative": derivative,
     "own_function": own_function,
     "unknowns": unknowns,
+    "row": sharded_data_with_a_row,
 }
 
 if __name__ == "__main__":

@@ -50,8 +50,11 @@ class _Program:
         self.jaxpr = without_constants(traced.jaxpr)
         self.output_structure: Any = jax.tree.structure(output)
         self.source = source
+        meshes = [var.aval.sharding.mesh for var in self.jaxpr.invars]
+        meshes.append(jax.sharding.get_abstract_mesh())
+        self.explicit = frozenset(axis for mesh in meshes for axis in mesh.explicit_axes)
         with full_precision():  # This traces the function's derivative rules.
-            self.key = describe_program(self.jaxpr), self.output_structure
+            self.key = describe_program(self.jaxpr), self.output_structure, self.explicit
         self.hash = hash(self.key)
 
     def __hash__(self) -> int:
@@ -60,14 +63,14 @@ class _Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, _Program) and self.key == other.key)
 
-
-def _as_sharded(call: Callable[..., Any], jaxpr: Any) -> Callable[..., Any]:
-    """With the explicit shardings that it was traced for, in a solve that has let go of them."""
-    shardings = [var.aval.sharding for var in jaxpr.invars]
-    explicit = {axis for sharding in shardings for axis in sharding.mesh.explicit_axes}
-    axes = tuple(axis for axis in jax.sharding.get_abstract_mesh().auto_axes if axis in explicit)
-    specs = tuple(sharding.spec for sharding in shardings)
-    return jax.sharding.explicit_axes(call, axes=axes, in_sharding=specs) if axes else call
+    def __call__(self, *inputs: Any) -> Any:
+        """With the explicit shardings that it was traced for, even if the solve has let them go."""
+        call = functools.partial(jax.core.eval_jaxpr, self.jaxpr, [])
+        axes = tuple(a for a in jax.sharding.get_abstract_mesh().auto_axes if a in self.explicit)
+        if axes:
+            specs = tuple(var.aval.sharding.spec for var in self.jaxpr.invars)
+            call = jax.sharding.explicit_axes(call, axes=axes, in_sharding=specs)
+        return self.output_structure.unflatten(call(*inputs))
 
 
 class TracedFunction(PyTreeNode):
@@ -117,9 +120,7 @@ class TracedFunction(PyTreeNode):
         if program.source is not None and list(map(varying_axes, inputs)) != expected:
             program = _Program(*program.source.trace(x, self.args), source=None)
             expected = [varying_axes(var.aval) for var in program.jaxpr.invars]
-        call = functools.partial(jax.core.eval_jaxpr, program.jaxpr, [])
-        flat = _as_sharded(call, program.jaxpr)(*map(vary, inputs, expected))
-        return program.output_structure.unflatten(flat)
+        return program(*map(vary, inputs, expected))
 
     def __deepcopy__(self, memo: Any) -> Self:
         return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)

@@ -30,7 +30,7 @@ def test_every_use_on_both_kinds_of_mesh():
     check(
         *("logistic:Auto", "multinomial:Explicit", "paper:Auto", "sweep:Explicit"),
         *("without_jit:Explicit", "derivative:Explicit", "own_function:Explicit"),
-        "unknowns:Explicit",
+        *("unknowns:Explicit", "row:Explicit"),
     )
 
 
